@@ -1,0 +1,72 @@
+//! The options of `-o`.
+
+use super::{ClientCertificates, Tls};
+
+/// They tune memcached's hash table, slabs, LRU, logger or OpenSSL.
+const WITHOUT_EFFECT: &str = "\
+    hash_algorithm hashpower hot_lru_pct hot_max_factor inline_ascii_resp lru_crawler \
+    lru_crawler_sleep lru_crawler_tocrawl lru_maintainer maxconns_fast modern no_chunked_items \
+    no_drop_privileges no_hashexpand no_inline_ascii_resp no_lru_crawler no_lru_maintainer \
+    no_maxconns_fast no_modern no_slab_automove no_slab_reassign read_buf_mem_limit \
+    relaxed_privileges resp_obj_mem_limit slab_automove slab_automove_freeratio \
+    slab_automove_ratio slab_automove_window slab_chunk_max slab_reassign slab_sizes \
+    ssl_kernel_tls ssl_session_cache ssl_wbuf_size tail_repair_time temporary_ttl track_sizes \
+    warm_lru_pct warm_max_factor watcher_logbuf_size worker_logbuf_size";
+
+#[derive(Default)]
+pub struct Extended {
+    pub idle_timeout_secs: u64,
+    /// Some if any TLS option was given.
+    pub tls: Option<Tls>,
+    pub without_effect: Vec<String>,
+}
+
+impl Extended {
+    /// Takes one `NAME` or `NAME=VALUE`.
+    pub fn add(&mut self, option: &str) -> Result<(), String> {
+        let (name, value) = option.split_once('=').unwrap_or((option, ""));
+        let problem = |problem: &str| Err(format!("-o {}: {problem}", option.escape_debug()));
+        match (name, value) {
+            ("idle_timeout", _) => match value.parse::<u32>() {
+                Ok(secs) => self.idle_timeout_secs = secs.into(),
+                Err(_) => return problem("expected a number of seconds"),
+            },
+            ("ssl_chain_cert" | "ssl_key" | "ssl_ca_cert", "") => {
+                return problem("expected a file");
+            }
+            ("ssl_chain_cert", _) => self.tls().certificate_chain = value.into(),
+            ("ssl_key", _) => self.tls().key = value.into(),
+            ("ssl_ca_cert", _) => self.tls().client_authority = Some(value.into()),
+            ("ssl_verify_mode", "0") => {
+                self.tls().client_certificates = ClientCertificates::Ignored
+            }
+            ("ssl_verify_mode", "1") => {
+                self.tls().client_certificates = ClientCertificates::CheckedIfSent
+            }
+            ("ssl_verify_mode", "2" | "3") => {
+                self.tls().client_certificates = ClientCertificates::Required
+            }
+            ("ssl_verify_mode", _) => return problem("expected 0, 1, 2 or 3"),
+            ("ssl_min_version", "0" | "1" | "2" | "tlsv1.2") => self.tls().requires_tls13 = false,
+            ("ssl_min_version", "3" | "tlsv1.3") => self.tls().requires_tls13 = true,
+            ("ssl_min_version", _) => return problem("expected tlsv1.2 or tlsv1.3"),
+            ("ssl_keyformat", "1") => {}
+            ("ssl_keyformat", _) => return problem("keys must be in PEM format"),
+            ("ssl_ciphers", _) => return problem("the cipher suites cannot be chosen"),
+            ("drop_privileges", _) => {
+                return problem("there is no seccomp filter; the systemd unit sets one");
+            }
+            _ if name.starts_with("ext_") => return problem("extstore is not supported"),
+            _ if name.starts_with("proxy_") => return problem("the proxy is not supported"),
+            _ if WITHOUT_EFFECT.split(' ').any(|known| known == name) => {
+                self.without_effect.push(format!("-o {name}"))
+            }
+            _ => return problem("unknown option"),
+        }
+        Ok(())
+    }
+
+    fn tls(&mut self) -> &mut Tls {
+        self.tls.get_or_insert_default()
+    }
+}

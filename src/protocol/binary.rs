@@ -1,0 +1,338 @@
+//! The binary protocol's packets.
+
+use super::parser::{BodyEnd, Limits, Parsed, Parser, State};
+use super::request;
+use crate::limits::{MAX_BINARY_BODY_BYTES, MAX_KEY_BYTES};
+use crate::operation::Mode;
+
+pub const REQUEST_MAGIC: u8 = 0x80;
+pub const RESPONSE_MAGIC: u8 = 0x81;
+pub const HEADER_BYTES: usize = 24;
+/// As a counter's exptime: do not create it.
+pub const DO_NOT_SEED: u32 = u32::MAX;
+
+/// The opcodes. Those ending in `Q` are quiet: they hide the usual outcome.
+#[allow(missing_docs)]
+pub mod opcode {
+    pub const GET: u8 = 0x00;
+    pub const SET: u8 = 0x01;
+    pub const ADD: u8 = 0x02;
+    pub const REPLACE: u8 = 0x03;
+    pub const DELETE: u8 = 0x04;
+    pub const INCREMENT: u8 = 0x05;
+    pub const DECREMENT: u8 = 0x06;
+    pub const QUIT: u8 = 0x07;
+    pub const FLUSH: u8 = 0x08;
+    pub const GETQ: u8 = 0x09;
+    pub const NOOP: u8 = 0x0a;
+    pub const VERSION: u8 = 0x0b;
+    pub const GETK: u8 = 0x0c;
+    pub const GETKQ: u8 = 0x0d;
+    pub const APPEND: u8 = 0x0e;
+    pub const PREPEND: u8 = 0x0f;
+    pub const STAT: u8 = 0x10;
+    pub const SETQ: u8 = 0x11;
+    pub const ADDQ: u8 = 0x12;
+    pub const REPLACEQ: u8 = 0x13;
+    pub const DELETEQ: u8 = 0x14;
+    pub const INCREMENTQ: u8 = 0x15;
+    pub const DECREMENTQ: u8 = 0x16;
+    pub const QUITQ: u8 = 0x17;
+    pub const FLUSHQ: u8 = 0x18;
+    pub const APPENDQ: u8 = 0x19;
+    pub const PREPENDQ: u8 = 0x1a;
+    pub const TOUCH: u8 = 0x1c;
+    pub const GAT: u8 = 0x1d;
+    pub const GATQ: u8 = 0x1e;
+    pub const SASL_LIST: u8 = 0x20;
+    pub const SASL_AUTH: u8 = 0x21;
+    pub const SASL_STEP: u8 = 0x22;
+    pub const GATK: u8 = 0x23;
+    pub const GATKQ: u8 = 0x24;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Status {
+    Ok = 0x00,
+    NotFound = 0x01,
+    Exists = 0x02,
+    TooLarge = 0x03,
+    Invalid = 0x04,
+    NotStored = 0x05,
+    NotNumeric = 0x06,
+    AuthFailed = 0x20,
+    UnknownCommand = 0x81,
+    OutOfMemory = 0x82,
+}
+
+impl Status {
+    pub fn from_code(code: u16) -> Option<Status> {
+        use Status::*;
+        let all = [
+            Ok,
+            NotFound,
+            Exists,
+            TooLarge,
+            Invalid,
+            NotStored,
+            NotNumeric,
+            AuthFailed,
+            UnknownCommand,
+            OutOfMemory,
+        ];
+        all.into_iter().find(|&status| status as u16 == code)
+    }
+
+    pub fn message(self) -> &'static str {
+        match self {
+            Status::Ok => "",
+            Status::NotFound => "Not found",
+            Status::Exists => "Data exists for key.",
+            Status::TooLarge => "Too large.",
+            Status::Invalid => "Invalid arguments",
+            Status::NotStored => "Not stored.",
+            Status::NotNumeric => "Non-numeric server-side value for incr or decr",
+            Status::AuthFailed => "Auth failure.",
+            Status::UnknownCommand => "Unknown command",
+            Status::OutOfMemory => "Out of memory allocating item",
+        }
+    }
+}
+
+/// The start of a packet in either direction.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Header {
+    pub magic: u8,
+    pub opcode: u8,
+    pub key_len: u16,
+    pub extras_len: u8,
+    pub status: u16,
+    /// Extras, key and value.
+    pub body_len: u32,
+    pub opaque: u32,
+    pub cas: u64,
+}
+
+/// The first `N` bytes from `offset`, for a number's `from_be_bytes`.
+#[inline]
+fn field<const N: usize>(bytes: &[u8], offset: usize) -> [u8; N] {
+    bytes.get(offset..).and_then(<[u8]>::first_chunk).copied().unwrap_or([0; N])
+}
+
+impl Header {
+    #[inline]
+    pub fn read(bytes: &[u8; HEADER_BYTES]) -> Header {
+        Header {
+            magic: bytes[0],
+            opcode: bytes[1],
+            key_len: u16::from_be_bytes(field(bytes, 2)),
+            extras_len: bytes[4],
+            status: u16::from_be_bytes(field(bytes, 6)),
+            body_len: u32::from_be_bytes(field(bytes, 8)),
+            opaque: u32::from_be_bytes(field(bytes, 12)),
+            cas: u64::from_be_bytes(field(bytes, 16)),
+        }
+    }
+
+    /// Appends a packet up to its value, with the lengths filled in.
+    #[inline]
+    pub fn push(self, out: &mut Vec<u8>, extras: &[u8], key: &[u8], value_len: usize) {
+        let mut bytes = [0; HEADER_BYTES];
+        bytes[..2].copy_from_slice(&[self.magic, self.opcode]);
+        bytes[2..4].copy_from_slice(&(key.len() as u16).to_be_bytes());
+        bytes[4] = extras.len() as u8;
+        bytes[6..8].copy_from_slice(&self.status.to_be_bytes());
+        bytes[8..12]
+            .copy_from_slice(&((extras.len() + key.len() + value_len) as u32).to_be_bytes());
+        bytes[12..16].copy_from_slice(&self.opaque.to_be_bytes());
+        bytes[16..].copy_from_slice(&self.cas.to_be_bytes());
+        out.extend_from_slice(&bytes);
+        out.extend_from_slice(extras);
+        if !key.is_empty() {
+            out.extend_from_slice(key);
+        }
+    }
+
+    /// None if the lengths contradict each other.
+    #[inline]
+    pub fn value_len(&self) -> Option<usize> {
+        (self.body_len as usize)
+            .checked_sub(usize::from(self.key_len) + usize::from(self.extras_len))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Command {
+    Get { with_key: bool },
+    GetAndTouch { with_key: bool },
+    Touch,
+    Store(Mode),
+    Delete,
+    Count { decrements: bool },
+    Flush,
+    Stat,
+    Noop,
+    Version,
+    Quit,
+    ListMechanisms,
+    Login,
+    Refuse(Status),
+}
+
+/// Whom a response answers.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Sender {
+    pub opcode: u8,
+    pub opaque: u32,
+}
+
+impl Sender {
+    #[inline]
+    pub fn header(self, status: Status, cas: u64) -> Header {
+        let Sender { opcode, opaque } = self;
+        Header {
+            magic: RESPONSE_MAGIC,
+            opcode,
+            status: status as u16,
+            opaque,
+            cas,
+            ..Header::default()
+        }
+    }
+
+    #[inline]
+    pub fn push_ok(self, out: &mut Vec<u8>, cas: u64, key: &[u8], value: &[u8]) {
+        self.header(Status::Ok, cas).push(out, b"", key, value.len());
+        out.extend_from_slice(value);
+    }
+
+    pub fn push_error(self, out: &mut Vec<u8>, status: Status) {
+        self.header(status, 0).push(out, b"", b"", status.message().len());
+        out.extend_from_slice(status.message().as_bytes());
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Request<'a> {
+    pub command: Command,
+    pub quiet: bool,
+    pub sender: Sender,
+    pub cas: u64,
+    extras: &'a [u8],
+    pub key: &'a [u8],
+    /// None if it is too large, and is being discarded.
+    pub value: Option<&'a [u8]>,
+}
+
+impl Request<'_> {
+    pub fn if_cas(&self) -> Option<u64> {
+        Some(self.cas).filter(|&cas| cas != 0)
+    }
+
+    /// The last of the extras in every command that has one, and otherwise zero.
+    pub fn exptime(&self) -> u32 {
+        self.extras.last_chunk().map_or(0, |bytes| u32::from_be_bytes(*bytes))
+    }
+
+    pub fn flags(&self) -> u32 {
+        u32::from_be_bytes(field(self.extras, 0))
+    }
+
+    pub fn delta_and_initial(&self) -> (u64, u64) {
+        (u64::from_be_bytes(field(self.extras, 0)), u64::from_be_bytes(field(self.extras, 8)))
+    }
+}
+
+/// The command, and whether it is quiet.
+#[inline]
+fn command(code: u8) -> (Command, bool) {
+    use opcode::*;
+    match code {
+        GET | GETQ => (Command::Get { with_key: false }, code == GETQ),
+        GETK | GETKQ => (Command::Get { with_key: true }, code == GETKQ),
+        GAT | GATQ => (Command::GetAndTouch { with_key: false }, code == GATQ),
+        GATK | GATKQ => (Command::GetAndTouch { with_key: true }, code == GATKQ),
+        TOUCH => (Command::Touch, false),
+        SET | SETQ => (Command::Store(Mode::Set), code == SETQ),
+        ADD | ADDQ => (Command::Store(Mode::Add), code == ADDQ),
+        REPLACE | REPLACEQ => (Command::Store(Mode::Replace), code == REPLACEQ),
+        APPEND | APPENDQ => (Command::Store(Mode::Append), code == APPENDQ),
+        PREPEND | PREPENDQ => (Command::Store(Mode::Prepend), code == PREPENDQ),
+        DELETE | DELETEQ => (Command::Delete, code == DELETEQ),
+        INCREMENT | INCREMENTQ => (Command::Count { decrements: false }, code == INCREMENTQ),
+        DECREMENT | DECREMENTQ => (Command::Count { decrements: true }, code == DECREMENTQ),
+        FLUSH | FLUSHQ => (Command::Flush, code == FLUSHQ),
+        QUIT | QUITQ => (Command::Quit, code == QUITQ),
+        STAT => (Command::Stat, false),
+        NOOP => (Command::Noop, false),
+        VERSION => (Command::Version, false),
+        SASL_LIST => (Command::ListMechanisms, false),
+        SASL_AUTH | SASL_STEP => (Command::Login, false),
+        _ => (Command::Refuse(Status::UnknownCommand), false),
+    }
+}
+
+#[inline]
+fn is_well_formed(command: Command, extras_len: u8, has_key: bool, has_value: bool) -> bool {
+    let shape = (extras_len, has_key, has_value);
+    match command {
+        Command::Get { .. } | Command::Delete => shape == (0, true, false),
+        Command::GetAndTouch { .. } | Command::Touch => shape == (4, true, false),
+        Command::Store(Mode::Append | Mode::Prepend) | Command::Login => {
+            matches!(shape, (0, true, _))
+        }
+        Command::Store(_) => matches!(shape, (8, true, _)),
+        Command::Count { .. } => shape == (20, true, false),
+        Command::Flush => matches!(shape, (0 | 4, false, false)),
+        Command::Stat => matches!(shape, (0, _, false)),
+        Command::Noop | Command::Version | Command::Quit | Command::ListMechanisms => {
+            shape == (0, false, false)
+        }
+        Command::Refuse(_) => true,
+    }
+}
+
+impl Parser {
+    #[inline]
+    pub(super) fn parse_binary<'a>(&mut self, input: &'a [u8], limits: &Limits) -> Parsed<'a> {
+        if input[0] != REQUEST_MAGIC {
+            return Some(self.close_with(request::Request::Close, input));
+        }
+        let Some(header) = input.first_chunk().map(Header::read) else {
+            self.state = State::Body { total: HEADER_BYTES as u32 };
+            return None;
+        };
+        let (command, quiet) = command(header.opcode);
+        let sender = Sender { opcode: header.opcode, opaque: header.opaque };
+        let mut request =
+            Request { command, quiet, sender, cas: header.cas, extras: b"", key: b"", value: None };
+        let refuse = |status| {
+            request::Request::Binary(Request { command: Command::Refuse(status), ..request })
+        };
+        let Some(value_len) = header.value_len() else {
+            return Some(self.close_with(refuse(Status::UnknownCommand), input));
+        };
+        if header.body_len as usize > MAX_BINARY_BODY_BYTES
+            || usize::from(header.key_len) > MAX_KEY_BYTES
+            || !is_well_formed(command, header.extras_len, header.key_len > 0, value_len > 0)
+        {
+            return Some(self.close_with(refuse(Status::Invalid), input));
+        }
+        let key_start = HEADER_BYTES + usize::from(header.extras_len);
+        let value_start = key_start + usize::from(header.key_len);
+        let takes_value = value_len <= limits.value_bytes;
+        let total = value_start + if takes_value { value_len } else { 0 };
+        if input.len() < total {
+            self.state = State::Body { total: total as u32 };
+            return None;
+        }
+        request.extras = &input[HEADER_BYTES..key_start];
+        request.key = &input[key_start..value_start];
+        request.value = takes_value.then(|| &input[value_start..total]);
+        self.state = match takes_value {
+            true => State::Request,
+            false => State::Discard { left: value_len as u32, end: BodyEnd::Nothing },
+        };
+        Some((request::Request::Binary(request), total))
+    }
+}

@@ -1,0 +1,147 @@
+//! An accepted socket, plain or with TLS.
+
+use std::io::{self, IoSlice, Read, Write};
+use std::net::Shutdown;
+use std::os::fd::AsRawFd;
+use std::rc::Rc;
+
+use mio::unix::SourceFd;
+use mio::{Interest, Registry, Token};
+
+use super::connection::Transport;
+use super::listener::Listener;
+#[cfg(feature = "tls")]
+use super::tls::{self, Tls};
+use crate::config::Config;
+
+pub struct Socket {
+    socket: socket2::Socket,
+    is_tcp: bool,
+    /// Until the socket is watched for writing too. Most never fill up, and are spared the events.
+    registration: Option<(Rc<Registry>, Token)>,
+    #[cfg(feature = "tls")]
+    tls: Option<Box<Tls>>,
+}
+
+/// Makes sockets of accepted connections.
+pub struct Acceptor {
+    #[cfg(feature = "tls")]
+    tls: Option<tls::Identity>,
+}
+
+impl Acceptor {
+    #[cfg_attr(not(feature = "tls"), expect(unused_variables))]
+    pub fn new(config: &Config) -> Result<Acceptor, String> {
+        Ok(Acceptor {
+            #[cfg(feature = "tls")]
+            tls: config.tls.as_ref().map(tls::Identity::load).transpose()?,
+        })
+    }
+
+    /// Reads the certificate files again, for new connections.
+    pub fn refresher(&self) -> Box<dyn Fn() -> Result<(), String>> {
+        #[cfg(feature = "tls")]
+        if let Some(identity) = self.tls.clone() {
+            return Box::new(move || identity.reload());
+        }
+        Box::new(|| Ok(()))
+    }
+
+    pub fn adopt(
+        &self,
+        socket: socket2::Socket,
+        listener: &Listener,
+        registry: &Rc<Registry>,
+        token: Token,
+    ) -> io::Result<Socket> {
+        registry.register(&mut SourceFd(&socket.as_raw_fd()), token, Interest::READABLE)?;
+        Ok(Socket {
+            socket,
+            is_tcp: listener.address.is_some(),
+            registration: Some((registry.clone(), token)),
+            #[cfg(feature = "tls")]
+            tls: self
+                .tls
+                .as_ref()
+                .filter(|_| listener.uses_tls)
+                .map(tls::Identity::accept)
+                .transpose()?,
+        })
+    }
+}
+
+impl Read for Socket {
+    #[inline]
+    fn read(&mut self, bytes: &mut [u8]) -> io::Result<usize> {
+        #[cfg(feature = "tls")]
+        if let Some(tls) = &mut self.tls {
+            return tls.read(&mut self.socket, bytes);
+        }
+        self.socket.read(bytes)
+    }
+}
+
+impl Write for Socket {
+    #[inline]
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        #[cfg(feature = "tls")]
+        if let Some(tls) = &mut self.tls {
+            return tls.write(&mut self.socket, bytes);
+        }
+        self.socket.send_with_flags(bytes, libc::MSG_NOSIGNAL)
+    }
+
+    fn write_vectored(&mut self, pieces: &[IoSlice]) -> io::Result<usize> {
+        #[cfg(feature = "tls")]
+        if self.tls.is_some() {
+            return Ok(0);
+        }
+        self.socket.send_vectored_with_flags(pieces, libc::MSG_NOSIGNAL)
+    }
+
+    #[inline]
+    fn flush(&mut self) -> io::Result<()> {
+        #[cfg(feature = "tls")]
+        if let Some(tls) = &mut self.tls {
+            return tls.flush(&mut self.socket);
+        }
+        Ok(())
+    }
+}
+
+impl Transport for Socket {
+    fn watch_for_room(&mut self) -> io::Result<()> {
+        let Some((registry, token)) = self.registration.take() else { return Ok(()) };
+        registry.reregister(
+            &mut SourceFd(&self.socket.as_raw_fd()),
+            token,
+            Interest::READABLE | Interest::WRITABLE,
+        )
+    }
+
+    fn acknowledge(&mut self) {
+        if self.is_tcp {
+            let _ = self.socket.set_tcp_quickack(true);
+        }
+    }
+
+    fn close_output(&mut self) {
+        #[cfg(feature = "tls")]
+        if let Some(tls) = self.tls.take() {
+            tls.close(&mut self.socket);
+        }
+        let _ = self.socket.shutdown(Shutdown::Write);
+    }
+
+    #[cfg(feature = "tls")]
+    #[inline]
+    fn may_hold_input(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.may_hold_input())
+    }
+
+    #[cfg(feature = "tls")]
+    #[inline]
+    fn held_bytes(&self) -> usize {
+        self.tls.as_ref().map_or(0, |tls| tls.held_bytes())
+    }
+}

@@ -1,0 +1,129 @@
+//! The text commands that concern the server or many keys.
+
+use super::jobs::Job;
+use super::stats::Format;
+use super::{Service, Session, Stop};
+use crate::limits::{MAX_MEMORY_BYTES, MIB};
+use crate::protocol::reply::{self, PROTOCOL_VERSION, push_line};
+use crate::protocol::{Admin, Error, HELP, Listing};
+use crate::time::Deadline;
+
+const MIN_MEMORY_LIMIT_BYTES: usize = 8 * MIB;
+
+impl Service {
+    #[inline(never)]
+    pub(super) fn admin(
+        &mut self,
+        session: &mut Session,
+        command: Admin,
+        noreply: bool,
+        out: &mut Vec<u8>,
+    ) -> Option<Stop> {
+        let start = out.len();
+        let stop = self.run_admin(session, command, noreply, out).unwrap_or_else(|error| {
+            push_line(out, error.line());
+            None
+        });
+        if noreply {
+            out.truncate(start);
+        }
+        stop
+    }
+
+    /// What is costly or starts a job ends the connection's turn.
+    fn run_admin(
+        &mut self,
+        session: &mut Session,
+        command: Admin,
+        noreply: bool,
+        out: &mut Vec<u8>,
+    ) -> Result<Option<Stop>, Error> {
+        match command {
+            Admin::Noop => push_line(out, "MN"),
+            Admin::Version => {
+                out.extend_from_slice(b"VERSION ");
+                push_line(out, PROTOCOL_VERSION);
+            }
+            Admin::Help => {
+                let lines =
+                    reply::storage_help(session.parser.protocol()).lines().chain(HELP.lines());
+                lines.chain(["END"]).for_each(|line| push_line(out, line));
+            }
+            Admin::Stats(group) => {
+                self.stats(session, group, Format::Text, out)?;
+                return Ok(Some(Stop::Yielded));
+            }
+            Admin::List { listing, prefix, classes, limit } => {
+                self.check_listing(listing)?;
+                session.job = Some(Job::list(listing, prefix, classes, limit, out));
+                return Ok(Some(Stop::Yielded));
+            }
+            Admin::DeletePrefix(_) if !self.config.allows_flush => {
+                return Err(Error::DeletePrefixNotAllowed);
+            }
+            Admin::DeletePrefix(prefix) => {
+                session.job = Some(Job::delete_prefix(prefix, noreply));
+                return Ok(Some(Stop::Yielded));
+            }
+            Admin::Flush { delay } => {
+                self.flush(delay)?;
+                push_line(out, "OK");
+            }
+            Admin::Verbosity(level) => {
+                self.verbosity = level.min(2);
+                push_line(out, "OK");
+            }
+            Admin::MemoryLimit { megabytes } => {
+                self.set_memory_limit(megabytes as usize * MIB)?;
+                push_line(out, "OK");
+                return Ok(Some(Stop::Yielded));
+            }
+            Admin::Shutdown { .. } if !self.config.allows_shutdown => {
+                return Err(Error::ShutdownNotEnabled);
+            }
+            Admin::Shutdown { is_valid: false } => return Err(Error::BadShutdownMode),
+            Admin::Shutdown { .. } => return Ok(Some(Stop::ShutDown)),
+            Admin::RefreshCerts if self.config.tls.is_none() => return Err(Error::UnknownCommand),
+            Admin::RefreshCerts => return Ok(Some(Stop::RefreshCertificates)),
+            Admin::Tuning => push_line(out, "OK"),
+        }
+        Ok(None)
+    }
+
+    /// Answers the request that stopped with [`Stop::RefreshCertificates`].
+    pub fn certificates_refreshed(outcome: Result<(), String>, out: &mut Vec<u8>) {
+        match outcome {
+            Ok(()) => push_line(out, "OK"),
+            Err(cause) => push_line(out, &format!("SERVER_ERROR {}", cause.escape_debug())),
+        }
+    }
+
+    pub(super) fn flush(&mut self, delay: i64) -> Result<(), Error> {
+        self.traffic.flushes += 1;
+        if !self.config.allows_flush {
+            return Err(Error::FlushNotAllowed);
+        }
+        self.store.flush(if delay > 0 { self.store.now().deadline(delay) } else { Deadline::PAST });
+        Ok(())
+    }
+
+    fn check_listing(&self, listing: Listing) -> Result<(), Error> {
+        Err(match listing {
+            _ if self.config.allows_listing => return Ok(()),
+            Listing::Keys => Error::KeysNotAllowed,
+            Listing::Cachedump => Error::CachedumpNotAllowed,
+            Listing::Metadump => Error::MetadumpNotAllowed,
+            Listing::Mgdump => Error::MgdumpNotAllowed,
+        })
+    }
+
+    fn set_memory_limit(&mut self, bytes: usize) -> Result<(), Error> {
+        if bytes < MIN_MEMORY_LIMIT_BYTES {
+            return Err(Error::MemlimitTooSmall);
+        }
+        if bytes > MAX_MEMORY_BYTES || bytes / 2 < self.store.settings().item_limit_bytes {
+            return Err(Error::MemlimitFailed);
+        }
+        self.store.set_memory_limit(bytes).or(Err(Error::MemlimitFailed))
+    }
+}

@@ -1,0 +1,121 @@
+//! The classic text commands on one key.
+
+use super::{Output, Service, Session};
+use crate::operation::Refusal;
+use crate::protocol::reply::{self, push_line};
+use crate::protocol::{Error, GetForm, Protocol, Storage};
+use crate::store::{Count, Delete, Handle, Key, Write};
+
+/// How the keys of the present `get` line have fared so far.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum GetProgress {
+    #[default]
+    NothingFound,
+    Found,
+    /// An error line has ended the reply.
+    Failed,
+}
+
+impl Service {
+    #[inline]
+    pub(super) fn get(
+        &mut self,
+        session: &mut Session,
+        key: Key,
+        form: GetForm,
+        is_last: bool,
+        out: &mut Output,
+    ) {
+        let protocol = session.parser.protocol();
+        let progress = std::mem::take(&mut session.get);
+        let progress = 'key: {
+            if progress == GetProgress::Failed {
+                break 'key progress;
+            }
+            let deadline = form.touches.then(|| self.store.now().deadline(form.exptime));
+            let found = if key.bytes.is_empty() { None } else { self.store.get(key, deadline) };
+            let Some(item) = found.map(|handle| self.store.item(handle)) else {
+                reply::push_miss(out.bytes, protocol);
+                if is_last {
+                    push_line(
+                        out.bytes,
+                        reply::end_of_get(protocol, progress == GetProgress::Found),
+                    );
+                }
+                break 'key progress;
+            };
+            let value = item.value();
+            if protocol == Protocol::Line && !reply::fits_on_a_line(value.clone()) {
+                push_line(out.bytes, Error::ValueHasLineEnd.line());
+                break 'key GetProgress::Failed;
+            }
+            let cas = form.with_cas.then(|| item.cas());
+            reply::push_value_line(out.bytes, protocol, key.bytes, item.flags(), value.len(), cas);
+            match is_last {
+                true => out.push_value(value, b"\r\nEND\r\n"),
+                false => out.push_value(value, b"\r\n"),
+            }
+            GetProgress::Found
+        };
+        if !is_last {
+            session.get = progress;
+        }
+    }
+
+    #[inline]
+    pub(super) fn storage(
+        &mut self,
+        protocol: Protocol,
+        key: Key,
+        storage: &Storage,
+    ) -> &'static str {
+        let deadline = self.store.now().deadline(storage.exptime);
+        let write =
+            Write { if_cas: storage.if_cas, ..Write::new(storage.mode, storage.flags, deadline) };
+        match self.write(key, storage.value, &write) {
+            Ok(_) => "STORED",
+            Err(refusal) => reply::refusal(protocol, refusal),
+        }
+    }
+
+    /// Takes a value as the parser gives it: none if it was too large to receive.
+    #[inline]
+    pub(super) fn write(
+        &mut self,
+        key: Key,
+        value: Option<&[u8]>,
+        write: &Write,
+    ) -> Result<Handle, Refusal> {
+        match value {
+            Some(value) => self.store.write(key, value, write),
+            None => Err(self.store.refuse_too_large(key, write)),
+        }
+    }
+
+    pub(super) fn delete(&mut self, key: Key) -> &'static str {
+        if self.store.delete(key, &Delete::default()).is_ok() { "DELETED" } else { "NOT_FOUND" }
+    }
+
+    pub(super) fn touch(&mut self, key: Key, exptime: i64) -> &'static str {
+        let deadline = self.store.now().deadline(exptime);
+        if self.store.get(key, Some(deadline)).is_some() { "TOUCHED" } else { "NOT_FOUND" }
+    }
+
+    pub(super) fn count(
+        &mut self,
+        key: Key,
+        delta: u64,
+        decrements: bool,
+        out: Option<&mut Vec<u8>>,
+    ) {
+        let mut digits = itoa::Buffer::new();
+        let line = match self.store.count(key, &Count { delta, decrements, ..Count::default() }) {
+            Ok(counted) => digits.format(counted.number),
+            Err(Refusal::OutOfMemory) => Error::NoMemory.line(),
+            Err(refusal) => reply::refusal(Protocol::Text, refusal),
+        };
+        if let Some(out) = out {
+            push_line(out, line);
+        }
+    }
+}

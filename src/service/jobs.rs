@@ -1,0 +1,152 @@
+//! Commands over all keys or all connections, which run in steps while others are served.
+
+use std::io::Write;
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
+
+use super::stats::{Format, Table, yes_or_no};
+use super::{Output, Service, Session};
+use crate::protocol::reply::push_line;
+use crate::protocol::words::{push_field, push_number};
+use crate::protocol::{Listing, meta};
+use crate::store::{Class, Cursor, Item, Mark};
+use crate::time::Now;
+
+const URI_RESERVED: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+
+pub enum Job {
+    List { listing: Listing, cursor: Cursor, prefix: Vec<u8>, classes: u64, left: u64 },
+    DeletePrefix { cursor: Cursor, prefix: Vec<u8>, deleted: u64, noreply: bool },
+    ListConnections { next_id: usize, format: Format },
+}
+
+impl Job {
+    /// A limit of zero is none.
+    pub fn list(
+        listing: Listing,
+        prefix: &[u8],
+        classes: u64,
+        limit: u32,
+        out: &mut Vec<u8>,
+    ) -> Box<Job> {
+        if matches!(listing, Listing::Metadump | Listing::Mgdump) {
+            push_line(out, "OK");
+        }
+        let left = if limit == 0 { u64::MAX } else { limit.into() };
+        Box::new(Job::List {
+            listing,
+            cursor: Cursor::default(),
+            prefix: prefix.to_vec(),
+            classes,
+            left,
+        })
+    }
+
+    pub fn delete_prefix(prefix: &[u8], noreply: bool) -> Box<Job> {
+        Box::new(Job::DeletePrefix {
+            cursor: Cursor::default(),
+            prefix: prefix.to_vec(),
+            deleted: 0,
+            noreply,
+        })
+    }
+}
+
+impl Service {
+    /// True when the job is done.
+    #[inline(never)]
+    pub(super) fn advance_job(
+        &mut self,
+        session: &mut Session,
+        out: &mut Output,
+        stop_at: u64,
+    ) -> bool {
+        while let Some(job) = &mut session.job {
+            if self.step(job, out.bytes) {
+                session.job = None;
+            } else if out.is_full()
+                || self.store.work() >= stop_at
+                || matches!(**job, Job::ListConnections { .. })
+            {
+                return false;
+            }
+        }
+        true
+    }
+
+    fn step(&mut self, job: &mut Job, out: &mut Vec<u8>) -> bool {
+        let now = self.store.now();
+        let (next, cursor) = match job {
+            Job::List { listing, cursor, prefix, classes, left } => {
+                let is_wanted = |class: Class| *classes >> class.id() & 1 == 1;
+                let has_any = Class::for_items()
+                    .any(|class| is_wanted(class) && self.store.usage_of(class).0 > 0);
+                let list = |item: &Item| {
+                    if *left > 0 && is_wanted(item.class()) && item.key().starts_with(prefix) {
+                        push_listed(out, *listing, item, now);
+                        *left -= 1;
+                    }
+                    true
+                };
+                let next = if has_any { self.store.scan(*cursor, list) } else { None }
+                    .filter(|_| *left > 0);
+                if next.is_none() {
+                    push_line(out, if *listing == Listing::Mgdump { "EN" } else { "END" });
+                }
+                (next, cursor)
+            }
+            Job::DeletePrefix { cursor, prefix, deleted, noreply } => {
+                let next = self.store.scan(*cursor, |item| {
+                    let matches = item.key().starts_with(prefix);
+                    *deleted += u64::from(matches);
+                    !matches
+                });
+                if next.is_none() && !*noreply {
+                    let _ = write!(out, "DELETED {deleted}\r\n");
+                }
+                (next, cursor)
+            }
+            Job::ListConnections { next_id, format } => {
+                return self.peers.list_some(next_id, Table::new(*format, out), now);
+            }
+        };
+        next.inspect(|&next| *cursor = next).is_none()
+    }
+}
+
+fn push_listed(out: &mut Vec<u8>, listing: Listing, item: &Item, now: Now) {
+    let expiry = item.deadline().unix_secs(now);
+    match listing {
+        Listing::Keys | Listing::Mgdump => {
+            out.extend_from_slice(if listing == Listing::Keys { b"KEY " } else { b"mg " });
+            meta::push_key(out, item.key());
+            out.extend_from_slice(b"\r\n");
+        }
+        // This format has no escape, so it leaves out what would break its lines.
+        Listing::Cachedump if item.key().iter().any(|byte| b" \r\n\0".contains(byte)) => {}
+        Listing::Cachedump => {
+            out.extend_from_slice(b"ITEM ");
+            out.extend_from_slice(item.key());
+            out.extend_from_slice(b" [");
+            push_number(out, item.value().len());
+            out.extend_from_slice(b" b;");
+            push_field(out, expiry.unwrap_or(0));
+            out.extend_from_slice(b" s]\r\n");
+        }
+        Listing::Metadump => {
+            let _ = writeln!(
+                out,
+                "key={} exp={} la={} cas={} fetch={} cls={} size={} flags={} ",
+                percent_encode(item.key(), URI_RESERVED),
+                expiry.map_or(-1, |secs| secs as i64),
+                now.unix_secs().saturating_sub(item.idle_secs(now)),
+                item.cas(),
+                yes_or_no(item.has(Mark::Fetched)),
+                item.class().id(),
+                item.size_bytes(),
+                item.flags(),
+            );
+        }
+    }
+}

@@ -1,0 +1,30 @@
+//! A histogram of the loop's turn times.
+
+use super::stats::Table;
+
+/// Powers of two, up to 2^20 µs. Longer turns count in one more bucket.
+const BUCKETS: usize = 21;
+
+#[derive(Default)]
+pub struct Latency {
+    turns: [u64; BUCKETS + 1],
+    max_micros: u64,
+}
+
+impl Latency {
+    #[inline]
+    pub fn record(&mut self, micros: u64) {
+        self.turns[(micros.next_power_of_two().ilog2() as usize).min(BUCKETS)] += 1;
+        self.max_micros = self.max_micros.max(micros);
+    }
+
+    pub(super) fn report(&self, table: &mut Table, is_cpu_time: bool) {
+        table.add("turn_clock", if is_cpu_time { "cpu" } else { "wall" });
+        table.add("turns", self.turns.iter().sum::<u64>());
+        table.add("turn_max_us", self.max_micros);
+        for (bucket, turns) in self.turns[..BUCKETS].iter().enumerate() {
+            table.add(format_args!("turns_up_to_{}us", 1 << bucket), turns);
+        }
+        table.add("turns_longer", self.turns[BUCKETS]);
+    }
+}

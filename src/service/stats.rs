@@ -1,0 +1,329 @@
+//! The `stats` commands. memcached's names come first, and ours hold no colon.
+
+use std::fmt::Display;
+use std::io::Write;
+
+use nix::sys::resource::{UsageWho, getrusage};
+
+use super::jobs::Job;
+use super::{Service, Session};
+use crate::protocol::binary::Sender;
+use crate::protocol::reply::{PROTOCOL_VERSION, push_line};
+use crate::protocol::{Error, StatsGroup};
+use crate::store::Class;
+
+/// Counts that concern connections rather than items.
+#[derive(Default)]
+pub struct Traffic {
+    pub connections_opened: u64,
+    pub connections_rejected: u64,
+    pub idle_kicks: u64,
+    pub stalled_kicks: u64,
+    pub accept_pauses: u64,
+    pub bytes_read: u64,
+    pub bytes_written: u64,
+    pub yields: u64,
+    pub flushes: u64,
+    pub meta_debugs: u64,
+    pub logins: u64,
+    pub failed_logins: u64,
+    pub buffer_waits: u64,
+    /// A level, which `stats reset` leaves.
+    pub buffer_bytes: usize,
+    pub is_accept_paused: bool,
+}
+
+#[derive(Clone, Copy)]
+pub enum Format {
+    Text,
+    Binary(Sender),
+}
+
+/// Names and values on their way out.
+pub struct Table<'a> {
+    format: Format,
+    out: &'a mut Vec<u8>,
+    scratch: Vec<u8>,
+}
+
+impl<'a> Table<'a> {
+    pub fn new(format: Format, out: &'a mut Vec<u8>) -> Table<'a> {
+        Table { format, out, scratch: Vec::new() }
+    }
+
+    pub fn add(&mut self, name: impl Display, value: impl Display) {
+        self.scratch.clear();
+        let _ = write!(self.scratch, "{name}");
+        let name_len = self.scratch.len();
+        let _ = write!(self.scratch, "{value}");
+        let (name, value) = self.scratch.split_at_mut(name_len);
+        // A value is one token, even if it is a path.
+        value.iter_mut().filter(|byte| **byte <= b' ').for_each(|byte| *byte = b'_');
+        match self.format {
+            Format::Text => [b"STAT ", &*name, b" ", value, b"\r\n"]
+                .iter()
+                .for_each(|part| self.out.extend_from_slice(part)),
+            Format::Binary(sender) => sender.push_ok(self.out, 0, name, value),
+        }
+    }
+
+    pub fn end(self) {
+        self.end_with("END");
+    }
+
+    fn end_with(self, line: &str) {
+        match self.format {
+            Format::Text => push_line(self.out, line),
+            Format::Binary(sender) => sender.push_ok(self.out, 0, b"", b""),
+        }
+    }
+}
+
+pub fn yes_or_no(is_so: bool) -> &'static str {
+    if is_so { "yes" } else { "no" }
+}
+
+impl Service {
+    pub(super) fn stats(
+        &mut self,
+        session: &mut Session,
+        group: StatsGroup,
+        format: Format,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Error> {
+        use StatsGroup::{DetailDump, DetailOff, DetailOn};
+        let mut table = Table::new(format, out);
+        let mut last_line = "END";
+        match group {
+            StatsGroup::General => {
+                self.process_stats(&mut table);
+                self.command_stats(&mut table);
+                self.memory_stats(&mut table);
+            }
+            StatsGroup::Settings => self.settings_stats(&mut table),
+            StatsGroup::Items => self.item_stats(&mut table),
+            StatsGroup::Slabs => self.slab_stats(&mut table),
+            StatsGroup::Sizes => {
+                self.store.census().sizes().for_each(|(size, items)| table.add(size, items))
+            }
+            StatsGroup::Latency => self.latency.report(&mut table, self.config.times_turns_by_cpu),
+            StatsGroup::Connections => {
+                session.job = Some(Box::new(Job::ListConnections { next_id: 0, format }));
+                return Ok(());
+            }
+            StatsGroup::Reset => {
+                let Traffic { buffer_bytes, is_accept_paused, .. } = self.traffic;
+                self.traffic = Traffic { buffer_bytes, is_accept_paused, ..Traffic::default() };
+                self.latency = Default::default();
+                self.store.reset_events();
+                self.detail.clear();
+                last_line = "RESET";
+            }
+            DetailOn | DetailOff | DetailDump if !self.config.allows_listing => {
+                return Err(Error::DetailNotAllowed);
+            }
+            DetailOn | DetailOff => {
+                self.detail.is_on = group == DetailOn;
+                last_line = "OK";
+            }
+            DetailDump => match format {
+                Format::Binary(sender) => {
+                    sender.push_ok(table.out, 0, b"detailed", self.detail.dump().as_bytes())
+                }
+                Format::Text => {
+                    out.extend_from_slice(self.detail.dump().as_bytes());
+                    return Ok(());
+                }
+            },
+        }
+        table.end_with(last_line);
+        Ok(())
+    }
+
+    fn process_stats(&self, table: &mut Table) {
+        table.add("pid", std::process::id());
+        table.add("uptime", self.store.now().uptime_secs());
+        table.add("time", self.store.now().unix_secs());
+        table.add("version", PROTOCOL_VERSION);
+        table.add("pointer_size", usize::BITS);
+        if let Ok(usage) = getrusage(UsageWho::RUSAGE_SELF) {
+            for (name, time) in
+                [("rusage_user", usage.user_time()), ("rusage_system", usage.system_time())]
+            {
+                table.add(name, format_args!("{}.{:06}", time.tv_sec(), time.tv_usec()));
+            }
+        }
+        table.add("max_connections", self.config.max_connections);
+        table.add("curr_connections", self.peers.count());
+        table.add("total_connections", self.traffic.connections_opened);
+        table.add("rejected_connections", self.traffic.connections_rejected);
+        table.add("connection_structures", self.peers.count());
+    }
+
+    fn command_stats(&self, table: &mut Table) {
+        let (events, traffic) = (self.store.events(), &self.traffic);
+        let (get_hits, touch_hits) =
+            (events.total(|class| class.get_hits), events.total(|class| class.touch_hits));
+        let counts = [
+            ("cmd_get", get_hits + events.get_misses),
+            ("cmd_set", events.total(|class| class.sets)),
+            ("cmd_flush", traffic.flushes),
+            ("cmd_touch", touch_hits + events.touch_misses),
+            ("cmd_meta", traffic.meta_debugs),
+            ("get_hits", get_hits),
+            ("get_misses", events.get_misses),
+            ("get_expired", events.get_expired),
+            // A flush drops its items at once, so no get ever meets one.
+            ("get_flushed", 0),
+            ("delete_misses", events.delete_misses),
+            ("delete_hits", events.total(|class| class.delete_hits)),
+            ("incr_misses", events.incr_misses),
+            ("incr_hits", events.total(|class| class.incr_hits)),
+            ("decr_misses", events.decr_misses),
+            ("decr_hits", events.total(|class| class.decr_hits)),
+            ("cas_misses", events.cas_misses),
+            ("cas_hits", events.total(|class| class.cas_hits)),
+            ("cas_badval", events.total(|class| class.cas_mismatches)),
+            ("touch_hits", touch_hits),
+            ("touch_misses", events.touch_misses),
+            ("store_too_large", events.too_large),
+            ("store_no_memory", events.total(|class| class.out_of_memory)),
+            ("auth_cmds", traffic.logins),
+            ("auth_errors", traffic.failed_logins),
+            ("idle_kicks", traffic.idle_kicks),
+            ("bytes_read", traffic.bytes_read),
+            ("bytes_written", traffic.bytes_written),
+            ("limit_maxbytes", self.store.settings().memory_bytes as u64),
+            ("accepting_conns", u64::from(!traffic.is_accept_paused)),
+            ("listen_disabled_num", traffic.accept_pauses),
+            ("threads", 1),
+            ("conn_yields", traffic.yields),
+        ];
+        counts.into_iter().for_each(|(name, count)| table.add(name, count));
+    }
+
+    fn memory_stats(&self, table: &mut Table) {
+        let (events, census) = (self.store.events(), self.store.census());
+        table.add("hash_bytes", self.store.index_bytes());
+        table.add("slab_reassign_rescues", events.slots_moved);
+        table.add("slabs_moved", events.pages_emptied);
+        table.add("bytes", census.bytes);
+        table.add("curr_items", census.items);
+        table.add("total_items", events.items_stored);
+        table.add("slab_global_page_pool", self.store.spare_pages());
+        table.add("expired_unfetched", events.total(|class| class.expired_unfetched));
+        table.add("evicted_unfetched", events.total(|class| class.evicted_unfetched));
+        table.add("evictions", events.total(|class| class.evicted));
+        table.add("reclaimed", events.total(|class| class.expired));
+        table.add("ebbcache_version", env!("CARGO_PKG_VERSION"));
+        table.add("buffer_bytes", self.traffic.buffer_bytes);
+        table.add("buffer_waits", self.traffic.buffer_waits);
+        table.add("stalled_kicks", self.traffic.stalled_kicks);
+    }
+
+    fn settings_stats(&self, table: &mut Table) {
+        let (config, store) = (&self.config, self.store.settings());
+        let or_null = |text: Option<String>| text.unwrap_or_else(|| "NULL".into());
+        let hosts = config
+            .listeners
+            .iter()
+            .map(|listener| listener.host.as_str())
+            .collect::<Vec<_>>()
+            .join(",");
+        table.add("maxbytes", store.memory_bytes);
+        table.add("maxconns", config.max_connections);
+        table.add("tcpport", config.listeners.first().map_or(0, |listener| listener.port));
+        table.add("udpport", 0);
+        table.add("inter", or_null(Some(hosts).filter(|hosts| !hosts.is_empty())));
+        table.add("verbosity", self.verbosity);
+        table.add("evictions", if store.evicts { "on" } else { "off" });
+        table.add(
+            "domain_socket",
+            or_null(config.unix_socket.as_ref().map(|path| path.display().to_string())),
+        );
+        table.add("umask", format_args!("{:o}", config.unix_mode));
+        table.add("shutdown_command", yes_or_no(config.allows_shutdown));
+        table.add("num_threads", 1);
+        table.add("stat_key_prefix", char::from(self.detail.delimiter));
+        table.add("detail_enabled", yes_or_no(self.detail.is_on));
+        table.add("reqs_per_event", config.requests_per_visit);
+        table.add("cas_enabled", yes_or_no(store.uses_cas));
+        table.add("tcp_backlog", config.backlog);
+        table.add("binding_protocol", config.protocol.name());
+        table.add("auth_enabled_sasl", yes_or_no(self.credentials.is_some()));
+        table.add("auth_enabled_ascii", yes_or_no(self.credentials.is_some()));
+        table.add("item_size_max", store.item_limit_bytes);
+        table.add("maxconns_fast", "yes");
+        table.add("lru_crawler", "no");
+        table.add("flush_enabled", yes_or_no(config.allows_flush));
+        table.add("dump_enabled", yes_or_no(config.allows_listing));
+        table.add("lru_maintainer_thread", "no");
+        table.add("idle_timeout", config.idle_timeout_secs);
+        table.add("track_sizes", "yes");
+        table.add("ssl_enabled", yes_or_no(config.tls.is_some()));
+        table.add(
+            "memory_file",
+            or_null(config.snapshot.as_ref().map(|path| path.display().to_string())),
+        );
+        table.add("client_flags_size", size_of::<u32>());
+        table.add("buffer_budget", config.buffer_budget_bytes);
+        table.add("busy_poll_us", config.busy_poll_micros);
+        table.add("pinned_cpu", or_null(config.cpu.map(|cpu| cpu.to_string())));
+    }
+
+    fn item_stats(&self, table: &mut Table) {
+        for class in Class::for_items().filter(|&class| self.store.usage_of(class).0 > 0) {
+            let events = self.store.events().of(class);
+            let counts = [
+                ("number", self.store.usage_of(class).1 as u64),
+                ("age", self.store.sampled_age_secs(class)),
+                ("mem_requested", self.store.census().bytes_in(class) as u64),
+                ("evicted", events.evicted),
+                ("evicted_nonzero", events.evicted_with_ttl),
+                ("evicted_time", events.last_evicted_idle_secs),
+                ("outofmemory", events.out_of_memory),
+                ("reclaimed", events.expired),
+                ("expired_unfetched", events.expired_unfetched),
+                ("evicted_unfetched", events.evicted_unfetched),
+            ];
+            counts.into_iter().for_each(|(name, count)| {
+                table.add(format_args!("items:{}:{name}", class.id()), count)
+            });
+        }
+    }
+
+    fn slab_stats(&self, table: &mut Table) {
+        let mut active = 0;
+        for class in Class::all() {
+            let ((pages, taken), events) =
+                (self.store.usage_of(class), self.store.events().of(class));
+            if pages == 0 && events.sets == 0 {
+                continue;
+            }
+            active += 1;
+            let slots = pages * class.slots_per_page();
+            let counts = [
+                ("chunk_size", class.slot_bytes() as u64),
+                ("chunks_per_page", class.slots_per_page() as u64),
+                ("total_pages", pages as u64),
+                ("total_chunks", slots as u64),
+                ("used_chunks", taken as u64),
+                ("free_chunks", (slots - taken) as u64),
+                ("free_chunks_end", 0),
+                ("get_hits", events.get_hits),
+                ("cmd_set", events.sets),
+                ("delete_hits", events.delete_hits),
+                ("incr_hits", events.incr_hits),
+                ("decr_hits", events.decr_hits),
+                ("cas_hits", events.cas_hits),
+                ("cas_badval", events.cas_mismatches),
+                ("touch_hits", events.touch_hits),
+            ];
+            counts
+                .into_iter()
+                .for_each(|(name, count)| table.add(format_args!("{}:{name}", class.id()), count));
+        }
+        table.add("active_slabs", active);
+        table.add("total_malloced", self.store.resident_page_bytes());
+    }
+}

@@ -1,0 +1,78 @@
+//! Anonymous memory that becomes resident only when touched, and can be given back.
+#![allow(unsafe_code)]
+
+use std::io;
+use std::ops::{Deref, DerefMut, Range};
+
+use memmap2::{Advice, MmapMut, MmapOptions, RemapOptions};
+
+pub struct Arena {
+    map: MmapMut,
+    huge_pages: bool,
+}
+
+impl Arena {
+    pub fn new(bytes: usize, huge_pages: bool) -> io::Result<Arena> {
+        let map = MmapOptions::new().len(bytes).no_reserve_swap().map_anon()?;
+        // Only advice: a kernel without huge pages refuses both kinds.
+        let _ = map.advise(if huge_pages { Advice::HugePage } else { Advice::NoHugePage });
+        Ok(Arena { map, huge_pages })
+    }
+
+    pub fn grow_to(&mut self, bytes: usize) -> io::Result<()> {
+        if bytes <= self.map.len() {
+            return Ok(());
+        }
+        // SAFETY: the mapping is anonymous, so all of its new length is valid memory, and
+        // `&mut self` proves that no reference into the old address exists.
+        unsafe { self.map.remap(bytes, RemapOptions::new().may_move(true)) }
+    }
+
+    /// Gives the system's pages that lie wholly inside `range` back. They then read as zeros.
+    pub fn release(&mut self, range: Range<usize>) {
+        if std::mem::take(&mut self.huge_pages) {
+            // Otherwise the kernel would in time fill the hole to form a huge page again.
+            let _ = self.map.advise(Advice::NoHugePage);
+        }
+        // SAFETY: `sysconf` has no preconditions.
+        let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
+        let whole_pages = range.start.next_multiple_of(page)..range.end / page * page;
+        let Some(bytes) = self.map.get_mut(whole_pages) else { return };
+        for advice in [libc::MADV_DONTNEED, libc::MADV_DONTNEED_LOCKED] {
+            // SAFETY: `bytes` is page-aligned, private, anonymous memory that we borrow
+            // exclusively, and the call does no more to it than zero it.
+            if unsafe { libc::madvise(bytes.as_mut_ptr().cast(), bytes.len(), advice) } == 0 {
+                return;
+            }
+        }
+    }
+
+    /// Starts loading the cache line at `offset` without waiting for it.
+    #[inline]
+    pub fn prefetch(&self, offset: usize) {
+        let address = self.map.as_ptr().wrapping_add(offset);
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: a prefetch cannot fault, whatever the address, and every x86-64 CPU has it.
+        unsafe {
+            std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T0);
+        }
+        #[cfg(not(target_arch = "x86_64"))]
+        let _ = address;
+    }
+}
+
+impl Deref for Arena {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        &self.map
+    }
+}
+
+impl DerefMut for Arena {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [u8] {
+        &mut self.map
+    }
+}

@@ -1,0 +1,359 @@
+//! The cache itself: items, index, memory, eviction, expiry and snapshots.
+//!
+//! It knows no wire format, socket or clock. The caller owes it [`Store::set_time`] before each
+//! batch of operations, and [`Store::maintain`] by [`Store::next_maintenance_ms`].
+
+mod arena;
+mod class;
+mod counts;
+mod ghosts;
+mod header;
+mod index;
+mod item;
+mod memory;
+mod policy;
+mod read;
+mod reclaim;
+pub mod snapshot;
+#[cfg(test)]
+mod tests;
+mod wheel;
+mod write;
+
+use std::io;
+
+pub use class::Class;
+pub use header::Mark;
+pub use item::{Item, Value};
+pub use memory::Handle;
+pub use read::Fetch;
+pub use write::{Count, Delete, Write};
+
+use crate::limits::{BYTES_PER_WORK, ITEM_LIMIT_OVERHEAD_BYTES};
+use crate::operation::Refusal;
+use crate::time::{Deadline, Now};
+use class::PAGE_BYTES;
+use counts::{Census, Events};
+use header::Link;
+use index::{Index, KeyHasher};
+use item::Layout;
+use memory::Memory;
+use policy::Policy;
+use wheel::Wheel;
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// For items, index, wheel and eviction data together.
+    pub memory_bytes: usize,
+    /// At most half of `memory_bytes`.
+    pub item_limit_bytes: usize,
+    pub evicts: bool,
+    pub uses_cas: bool,
+    pub huge_pages: bool,
+    /// Makes hashing and eviction repeatable, for tests.
+    pub seed: Option<u64>,
+}
+
+impl Settings {
+    pub fn with_memory(memory_bytes: usize) -> Settings {
+        Settings {
+            memory_bytes,
+            item_limit_bytes: crate::limits::MIB.min(memory_bytes / 2),
+            evicts: true,
+            uses_cas: true,
+            huge_pages: false,
+            seed: None,
+        }
+    }
+}
+
+/// A key of 1 to 250 bytes with its hash, from [`Store::key`].
+#[derive(Clone, Copy, Default)]
+pub struct Key<'a> {
+    pub bytes: &'a [u8],
+    hash: u32,
+}
+
+/// Everything about an item but its key and value.
+#[derive(Clone, Copy)]
+struct Attributes {
+    flags: u32,
+    deadline: Deadline,
+    cas: u64,
+}
+
+/// Where a listing goes on. The default is the start.
+#[derive(Clone, Copy, Default)]
+pub struct Cursor(u32);
+
+pub struct Store {
+    settings: Settings,
+    memory: Memory,
+    index: Index,
+    hasher: KeyHasher,
+    wheel: Wheel,
+    policy: Policy,
+    census: Census,
+    events: Events,
+    random: fastrand::Rng,
+    now: Now,
+    flush_at: Deadline,
+    last_cas: u64,
+    /// Free pages held back for a large write that is gathering room over several turns.
+    reserved_pages: usize,
+    work: u64,
+    handles: Vec<Handle>,
+    joined_value: Vec<u8>,
+}
+
+impl Store {
+    pub fn new(settings: Settings, now: Now) -> io::Result<Store> {
+        Ok(Store {
+            memory: Memory::new(settings.memory_bytes, settings.huge_pages)?,
+            index: Index::new(),
+            hasher: KeyHasher::new(settings.seed),
+            wheel: Wheel::new(now.tick()),
+            policy: Policy::new(settings.memory_bytes)?,
+            census: Census::new(),
+            events: Events::default(),
+            random: settings.seed.map_or_else(fastrand::Rng::new, fastrand::Rng::with_seed),
+            now,
+            flush_at: Deadline::NEVER,
+            last_cas: 0,
+            reserved_pages: 0,
+            work: 0,
+            handles: Vec::with_capacity(1024),
+            joined_value: Vec::new(),
+            settings,
+        })
+    }
+
+    #[inline]
+    pub fn set_time(&mut self, now: Now) {
+        self.now = now;
+        if self.flush_at.has_passed(now) {
+            self.flush_at = Deadline::NEVER;
+            self.memory.clear();
+            self.index.clear();
+            self.wheel = Wheel::new(now.tick());
+            self.census = Census::new();
+            self.work += 20;
+        }
+    }
+
+    /// At that time, drops everything stored until then. It replaces an earlier plan to do so.
+    pub fn flush(&mut self, at: Deadline) {
+        self.flush_at = at;
+        self.set_time(self.now);
+    }
+
+    /// What no longer fits is evicted and given back by [`Store::maintain`].
+    pub fn set_memory_limit(&mut self, memory_bytes: usize) -> io::Result<()> {
+        self.memory.grow_to(memory_bytes)?;
+        self.policy.ghosts.set_limit(memory_bytes)?;
+        self.settings.memory_bytes = memory_bytes;
+        Ok(())
+    }
+
+    #[inline]
+    pub fn now(&self) -> Now {
+        self.now
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    pub fn census(&self) -> &Census {
+        &self.census
+    }
+
+    pub fn events(&self) -> &Events {
+        &self.events
+    }
+
+    pub fn reset_events(&mut self) {
+        self.events = Events::default();
+    }
+
+    pub fn index_bytes(&self) -> usize {
+        self.index.bytes()
+    }
+
+    pub fn resident_page_bytes(&self) -> usize {
+        self.memory.resident_pages() * PAGE_BYTES
+    }
+
+    pub fn spare_pages(&self) -> usize {
+        self.memory.spare_pages()
+    }
+
+    /// The pages of a class, and the slots taken in them.
+    pub fn usage_of(&self, class: Class) -> (usize, usize) {
+        (self.memory.pages_of(class), self.memory.taken_slots(class))
+    }
+
+    /// A running total of the costly things done, by which callers keep to their budgets.
+    #[inline]
+    pub fn work(&self) -> u64 {
+        self.work
+    }
+
+    /// The longest value that the item limit allows with such a key and flags.
+    #[inline]
+    pub fn max_value_bytes(&self, key_len: usize, flags: u32) -> usize {
+        let flags_bytes = if flags == 0 { 0 } else { size_of_val(&flags) };
+        self.settings.item_limit_bytes - ITEM_LIMIT_OVERHEAD_BYTES - key_len - flags_bytes
+    }
+
+    #[inline]
+    pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
+        Key { bytes, hash: self.hasher.hash(bytes) }
+    }
+
+    /// Starts loading what an operation on `key` will need. Called for many keys in a row, their
+    /// cache misses overlap.
+    #[inline]
+    pub fn prefetch(&self, key: Key) {
+        match self.index.first(key.hash) {
+            Some(handle) => self.memory.prefetch_slot(handle),
+            None => self.policy.ghosts.prefetch(key.hash),
+        }
+    }
+
+    /// A handle is valid until the next operation that changes the store.
+    #[inline]
+    pub fn item(&self, handle: Handle) -> Item<'_> {
+        self.memory.item(handle)
+    }
+
+    #[inline]
+    fn locate(&self, key: Key) -> Option<Handle> {
+        self.index.find(key.hash, |handle| self.memory.item(handle).key() == key.bytes)
+    }
+
+    #[inline]
+    fn find(&mut self, key: Key) -> Option<Handle> {
+        let handle = self.locate(key)?;
+        if self.memory.header(handle).deadline().has_passed(self.now) {
+            self.events.get_expired += 1;
+            self.remove_expired(handle, key.hash);
+            return None;
+        }
+        Some(handle)
+    }
+
+    #[inline]
+    fn next_cas(&mut self, chosen: Option<u64>) -> u64 {
+        chosen.unwrap_or_else(|| {
+            self.last_cas += 1;
+            if self.settings.uses_cas { self.last_cas } else { 0 }
+        })
+    }
+
+    /// Stores an item in place of `old`, which is the key's present item if it has one.
+    #[inline]
+    fn put(
+        &mut self,
+        key: Key,
+        value: &[u8],
+        attributes: Attributes,
+        old: Option<Handle>,
+    ) -> Result<Handle, Refusal> {
+        let layout = Layout::new(key.bytes.len(), value.len(), attributes.flags);
+        let mut header = layout.header(key.bytes.len(), attributes.flags);
+        let reads = match old {
+            Some(old) => self.memory.header(old).reads(),
+            None => self.policy.earlier_reads(key.hash),
+        };
+        header.set_use(reads, self.policy.epoch(), self.now.uptime_secs());
+        header.set_cas(attributes.cas);
+        header.set_deadline(Deadline::NEVER);
+        let handle = match old.filter(|&old| self.can_overwrite(old, &layout)) {
+            Some(old) => {
+                let item = self.memory.item(old);
+                self.census.subtract(&item);
+                header.set_deadline(item.deadline());
+                for link in [Link::Previous, Link::Next] {
+                    header.set_link(link, self.memory.header(old).link(link));
+                }
+                old
+            }
+            None => self.take_slot_for(key, &layout, old, value.len())?,
+        };
+        self.memory.write_item(handle, &layout, &header, (key.bytes, value, attributes.flags));
+        self.set_deadline(handle, attributes.deadline);
+        self.census.add(&self.memory.item(handle));
+        self.events.items_stored += 1;
+        self.work += (value.len() / BYTES_PER_WORK) as u64;
+        Ok(handle)
+    }
+
+    #[inline]
+    fn can_overwrite(&self, old: Handle, layout: &Layout) -> bool {
+        let old = self.memory.item(old);
+        old.class() == layout.class && !old.has(Mark::Chained) && !layout.is_chained()
+    }
+
+    /// Removes `old`, and returns an indexed slot with room for the layout's chunks beside it.
+    fn take_slot_for(
+        &mut self,
+        key: Key,
+        layout: &Layout,
+        mut old: Option<Handle>,
+        value_len: usize,
+    ) -> Result<Handle, Refusal> {
+        // Where eviction may not make room the write may fail, and then the old item must stay.
+        if let Some(old) = old.take_if(|_| self.settings.evicts) {
+            self.remove(old, key.hash);
+        }
+        if !self.make_room(layout) {
+            self.events.of_mut(layout.class).out_of_memory += 1;
+            return Err(Refusal::OutOfMemory);
+        }
+        if let Some(moved) = old.and_then(|_| self.locate(key)) {
+            self.remove(moved, key.hash);
+        }
+        let handle = self.memory.take(layout.class);
+        self.index.insert(key.hash, handle, &mut self.work);
+        let bytes = header::HEADER_BYTES + key.bytes.len() + value_len;
+        self.policy.note_new_item(bytes, self.census.bytes + bytes, self.census.items);
+        self.work += 2;
+        Ok(handle)
+    }
+
+    #[inline]
+    fn set_deadline(&mut self, handle: Handle, deadline: Deadline) {
+        let old = self.memory.header(handle).deadline();
+        // An item that is filed too early does no harm: it is filed again when it comes up.
+        let stays_filed = deadline == old || (old < deadline && deadline != Deadline::NEVER);
+        if !stays_filed {
+            self.wheel.remove(&mut self.memory, handle);
+        }
+        self.memory.header_mut(handle).set_deadline(deadline);
+        if !stays_filed {
+            self.wheel.insert(&mut self.memory, handle);
+        }
+    }
+
+    fn remove(&mut self, handle: Handle, hash: u32) {
+        let item = self.memory.item(handle);
+        self.work += 2 + (item.size_bytes() / PAGE_BYTES) as u64;
+        self.census.subtract(&item);
+        self.index.remove(hash, handle, &mut self.work);
+        self.wheel.remove(&mut self.memory, handle);
+        self.memory.free_item(handle);
+    }
+
+    fn remove_expired(&mut self, handle: Handle, hash: u32) {
+        let item = self.memory.item(handle);
+        let events = self.events.of_mut(item.class());
+        events.expired += 1;
+        events.expired_unfetched += u64::from(!item.has(Mark::Fetched));
+        self.remove(handle, hash);
+    }
+
+    fn hash_of(&self, handle: Handle) -> u32 {
+        self.hasher.hash(self.memory.item(handle).key())
+    }
+}

@@ -1,0 +1,242 @@
+//! The operations that change items.
+
+use super::item::Layout;
+use super::{Attributes, Handle, Key, Mark, Store};
+use crate::limits::MIB;
+use crate::operation::{Mode, Refusal, parse_counter};
+use crate::time::Deadline;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Write {
+    pub mode: Mode,
+    pub flags: u32,
+    pub deadline: Deadline,
+    pub if_cas: Option<u64>,
+    pub new_cas: Option<u64>,
+    /// With an older `if_cas`, store the value all the same, marked as stale.
+    pub accepts_stale: bool,
+    /// Append or prepend to a missing item as to an empty one.
+    pub creates: bool,
+}
+
+impl Write {
+    #[inline]
+    pub fn new(mode: Mode, flags: u32, deadline: Deadline) -> Write {
+        let (if_cas, new_cas) = (None, None);
+        Write { mode, flags, deadline, if_cas, new_cas, accepts_stale: false, creates: false }
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Delete {
+    pub if_cas: Option<u64>,
+    pub new_cas: Option<u64>,
+    /// Keep the item, marked as stale.
+    pub invalidates: bool,
+    /// Keep the item, with an empty value and these flags.
+    pub empties: Option<u32>,
+    /// For an item that is kept.
+    pub new_deadline: Option<Deadline>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Count {
+    pub delta: u64,
+    pub decrements: bool,
+    pub if_cas: Option<u64>,
+    pub new_cas: Option<u64>,
+    /// On a miss, store this number as it is.
+    pub seed: Option<(u64, Deadline)>,
+    pub new_deadline: Option<Deadline>,
+}
+
+pub struct Counted {
+    pub handle: Handle,
+    pub number: u64,
+    /// The deadline before, or none for a counter that was just seeded.
+    pub old_deadline: Option<Deadline>,
+}
+
+impl Store {
+    #[inline]
+    pub fn write(&mut self, key: Key, value: &[u8], write: &Write) -> Result<Handle, Refusal> {
+        if value.len() > self.max_value_bytes(key.bytes.len(), write.flags) {
+            return Err(self.refuse_too_large(key, write));
+        }
+        self.events.of_mut(Layout::new(key.bytes.len(), value.len(), write.flags).class).sets += 1;
+        let old = self.find(key);
+        match (write.mode, old, write.if_cas) {
+            (Mode::Add, Some(old), _) => {
+                self.note_use(old);
+                Err(Refusal::NotStored)
+            }
+            (Mode::Append | Mode::Prepend, Some(old), _) => self.join(key, value, write, old),
+            (Mode::Append | Mode::Prepend, None, _) if !write.creates => Err(Refusal::NotStored),
+            (Mode::Set | Mode::Replace, _, Some(cas)) => self.swap(key, value, write, old, cas),
+            (Mode::Replace, None, None) => Err(Refusal::NotStored),
+            _ => {
+                let cas = self.next_cas(write.new_cas);
+                let attributes = Attributes { flags: write.flags, deadline: write.deadline, cas };
+                let stored = self.put(key, value, attributes, old);
+                if stored.is_err() {
+                    self.drop_outdated(key, write);
+                }
+                stored
+            }
+        }
+    }
+
+    /// For a write whose value is too large even to be received.
+    #[cold]
+    pub fn refuse_too_large(&mut self, key: Key, write: &Write) -> Refusal {
+        self.events.too_large += 1;
+        self.drop_outdated(key, write);
+        Refusal::TooLarge
+    }
+
+    /// After a plain set fails, the old value must not be served as if it were current.
+    fn drop_outdated(&mut self, key: Key, write: &Write) {
+        if write.mode == Mode::Set
+            && write.if_cas.is_none()
+            && let Some(old) = self.find(key)
+        {
+            self.remove(old, key.hash);
+        }
+    }
+
+    fn swap(
+        &mut self,
+        key: Key,
+        value: &[u8],
+        write: &Write,
+        old: Option<Handle>,
+        if_cas: u64,
+    ) -> Result<Handle, Refusal> {
+        let Some(item) = old.map(|old| self.memory.item(old)) else {
+            self.events.cas_misses += 1;
+            return Err(Refusal::NotFound);
+        };
+        let is_stale = write.accepts_stale && if_cas < item.cas();
+        let events = self.events.of_mut(item.class());
+        if if_cas == 0 || (if_cas != item.cas() && !is_stale) {
+            events.cas_mismatches += 1;
+            return Err(Refusal::Exists);
+        }
+        events.cas_hits += 1;
+        let deadline = if is_stale { item.deadline() } else { write.deadline };
+        let stays_won = is_stale && item.has(Mark::Won);
+        let cas = self.next_cas(write.new_cas);
+        let handle = self.put(key, value, Attributes { flags: write.flags, deadline, cas }, old)?;
+        let mut header = self.memory.header_mut(handle);
+        header.set_mark(Mark::Stale, is_stale);
+        header.set_mark(Mark::Won, stays_won);
+        Ok(handle)
+    }
+
+    fn join(
+        &mut self,
+        key: Key,
+        more: &[u8],
+        write: &Write,
+        old: Handle,
+    ) -> Result<Handle, Refusal> {
+        let item = self.memory.item(old);
+        if write.if_cas.is_some_and(|cas| cas != 0 && cas != item.cas()) {
+            return Err(Refusal::Exists);
+        }
+        let (flags, deadline) = (item.flags(), item.deadline());
+        if item.value().len() + more.len() > self.max_value_bytes(key.bytes.len(), flags) {
+            return Err(Refusal::NotStored);
+        }
+        // Joined outside the arena, as making room may move or evict the old item.
+        let mut joined = std::mem::take(&mut self.joined_value);
+        let (before, after) =
+            if write.mode == Mode::Append { (&[][..], more) } else { (more, &[][..]) };
+        joined.extend_from_slice(before);
+        item.value().append_to(&mut joined);
+        joined.extend_from_slice(after);
+        let cas = self.next_cas(write.new_cas);
+        let stored = self.put(key, &joined, Attributes { flags, deadline, cas }, Some(old));
+        joined.clear();
+        joined.shrink_to(MIB);
+        self.joined_value = joined;
+        stored.or(Err(Refusal::NotStored))
+    }
+
+    pub fn delete(&mut self, key: Key, delete: &Delete) -> Result<(), Refusal> {
+        let found = self.find(key);
+        let matches =
+            |&handle: &Handle| delete.if_cas.is_none_or(|cas| cas == self.item(handle).cas());
+        let Some(mut handle) = found.filter(matches) else {
+            self.events.delete_misses += 1;
+            return Err(if found.is_some() { Refusal::Exists } else { Refusal::NotFound });
+        };
+        if !delete.invalidates {
+            self.events.of_mut(self.memory.class_of(handle)).delete_hits += 1;
+        }
+        if let Some(flags) = delete.empties {
+            let deadline = delete.new_deadline.unwrap_or(Deadline::NEVER);
+            let cas = delete.new_cas.unwrap_or(self.item(handle).cas());
+            handle = self.put(key, b"", Attributes { flags, deadline, cas }, Some(handle))?;
+        }
+        if delete.invalidates {
+            if let Some(deadline) = delete.new_deadline {
+                self.set_deadline(handle, deadline);
+            }
+            let cas = self.next_cas(delete.new_cas);
+            let mut header = self.memory.header_mut(handle);
+            header.set_cas(cas);
+            header.set_mark(Mark::Stale, true);
+            header.set_mark(Mark::Won, false);
+        } else if delete.empties.is_none() {
+            self.remove(handle, key.hash);
+        }
+        Ok(())
+    }
+
+    /// An increment wraps at 64 bits, and a decrement stops at zero.
+    pub fn count(&mut self, key: Key, count: &Count) -> Result<Counted, Refusal> {
+        let Some(old) = self.find(key) else { return self.seed_counter(key, count) };
+        let item = self.memory.item(old);
+        let digits = item.value().as_slice().filter(|digits| !digits.is_empty());
+        let digits = digits.ok_or(Refusal::NotNumeric)?;
+        if count.if_cas.is_some_and(|cas| cas != 0 && cas != item.cas()) {
+            return Err(Refusal::Exists);
+        }
+        let number = parse_counter(digits).ok_or(Refusal::NotNumeric)?;
+        let events = self.events.of_mut(item.class());
+        let (number, hits) = match count.decrements {
+            true => (number.saturating_sub(count.delta), &mut events.decr_hits),
+            false => (number.wrapping_add(count.delta), &mut events.incr_hits),
+        };
+        *hits += 1;
+        let mut text = itoa::Buffer::new();
+        let text = text.format(number).as_bytes();
+        // memcached rewrites a number that fits where it is, which keeps the item's state.
+        let fits = text.len() <= digits.len();
+        let marks =
+            [Mark::Fetched, Mark::Stale, Mark::Won].map(|mark| (mark, fits && item.has(mark)));
+        let (flags, old_deadline) = (item.flags(), item.deadline());
+        let deadline = count.new_deadline.unwrap_or(old_deadline);
+        let cas = self.next_cas(count.new_cas);
+        let handle = self.put(key, text, Attributes { flags, deadline, cas }, Some(old))?;
+        self.events.items_stored -= u64::from(fits);
+        self.note_use(handle);
+        for (mark, on) in marks {
+            self.memory.header_mut(handle).set_mark(mark, on);
+        }
+        Ok(Counted { handle, number, old_deadline: Some(old_deadline) })
+    }
+
+    fn seed_counter(&mut self, key: Key, count: &Count) -> Result<Counted, Refusal> {
+        let Some((number, deadline)) = count.seed else {
+            let events = &mut self.events;
+            *if count.decrements { &mut events.decr_misses } else { &mut events.incr_misses } += 1;
+            return Err(Refusal::NotFound);
+        };
+        let attributes = Attributes { flags: 0, deadline, cas: self.next_cas(count.new_cas) };
+        let handle =
+            self.put(key, itoa::Buffer::new().format(number).as_bytes(), attributes, None)?;
+        Ok(Counted { handle, number, old_deadline: None })
+    }
+}
