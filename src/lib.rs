@@ -1,6 +1,10 @@
-//! ebbcache is a memcached-compatible cache server for one core. [`TestServer`] starts one inside
-//! a test.
+//! ebbcache is a memcached-compatible cache server for one core.
+//!
+//! As a library it offers `client`, a blocking client for ebbcache and memcached alike, and
+//! [`TestServer`], which starts a real server inside a test.
 
+#[cfg(feature = "client")]
+pub mod client;
 mod clock;
 mod config;
 mod limits;
@@ -20,4 +24,13 @@ pub use server::TestServer;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::server::main as run_server;
+
+    #[cfg(feature = "tools")]
+    pub use crate::{
+        client::tools::*,
+        protocol::binary::{Header, REQUEST_MAGIC, Status, opcode},
+        protocol::response::{Response, parse_binary, parse_text},
+        protocol::words::{Words, push_field, unsigned},
+        text_file::decode as decode_text,
+    };
 }

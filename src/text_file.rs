@@ -1,22 +1,30 @@
 //! Text files as people and their editors save them.
 
-/// The lines that say something, trimmed and numbered from 1. Blank lines and `#` comments are left
-/// out. Takes UTF-8, UTF-16 with a byte-order mark, and any kind of line end.
-pub fn lines(file: &[u8]) -> Result<Vec<(usize, String)>, String> {
+/// Takes UTF-8, and UTF-16 with a byte-order mark. Leaves the mark out.
+pub fn decode(file: &[u8]) -> Result<String, String> {
     let text = match file {
         [0xff, 0xfe, rest @ ..] => decode_utf16(rest, u16::from_le_bytes)?,
         [0xfe, 0xff, rest @ ..] => decode_utf16(rest, u16::from_be_bytes)?,
-        _ => String::from_utf8(file.to_vec()).map_err(|error| {
-            let before = &file[..error.utf8_error().valid_up_to()];
-            format!(
-                "line {} is not UTF-8; save the file as UTF-8",
-                1 + memchr::memchr_iter(b'\n', before).count()
-            )
-        })?,
+        [0xef, 0xbb, 0xbf, file @ ..] | file => {
+            String::from_utf8(file.to_vec()).map_err(|error| {
+                let before = &file[..error.utf8_error().valid_up_to()];
+                format!(
+                    "line {} is not UTF-8; save the file as UTF-8",
+                    1 + memchr::memchr_iter(b'\n', before).count()
+                )
+            })?
+        }
     };
     if text.contains('\0') {
         return Err("it holds NUL bytes; save the file as UTF-8".into());
     }
+    Ok(text)
+}
+
+/// The lines that say something, trimmed and numbered from 1. Blank lines and `#` comments are left
+/// out. Takes any kind of line end.
+pub fn lines(file: &[u8]) -> Result<Vec<(usize, String)>, String> {
+    let text = decode(file)?;
     // Files that were joined together have a mark in the middle, and DOS ends one with Ctrl-Z.
     let is_padding = |letter: char| letter.is_whitespace() || matches!(letter, '\u{feff}' | '\x1a');
     let text = text.replace("\r\n", "\n");

@@ -119,8 +119,11 @@ impl Admin<'_> {
 
 /// None if `word`, in lower case, is no such command.
 pub(super) fn parse<'a>(word: &[u8], words: Words<'a>) -> Option<Request<'a>> {
-    let noreply = words.ends_in_noreply()
-        && !matches!(word, b"mn" | b"version" | b"help" | b"stats" | b"keys");
+    let noreply = match word {
+        b"mn" | b"version" | b"help" | b"stats" | b"keys" => false,
+        b"delete_prefix" => words.ends_in_noreply() && words.count() > 1,
+        _ => words.ends_in_noreply(),
+    };
     let mut rest = words;
     let first = rest.next().filter(|_| !noreply || rest.clone().next().is_some());
     let has_more = rest.count() > usize::from(noreply);

@@ -12,7 +12,6 @@ pub const HEADER_BYTES: usize = 24;
 pub const DO_NOT_SEED: u32 = u32::MAX;
 
 /// The opcodes. Those ending in `Q` are quiet: they hide the usual outcome.
-#[allow(missing_docs)]
 pub mod opcode {
     pub const GET: u8 = 0x00;
     pub const SET: u8 = 0x01;
@@ -66,6 +65,7 @@ pub enum Status {
 }
 
 impl Status {
+    #[cfg(feature = "client")]
     pub fn from_code(code: u16) -> Option<Status> {
         use Status::*;
         let all = [

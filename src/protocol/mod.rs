@@ -6,6 +6,8 @@ pub mod meta;
 mod parser;
 pub mod reply;
 mod request;
+#[cfg(feature = "client")]
+pub mod response;
 mod storage;
 mod text;
 pub mod words;

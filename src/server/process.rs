@@ -112,9 +112,8 @@ pub fn fork_into_background() -> Result<PipeWriter, String> {
     let problem = |error: io::Error| format!("-d: cannot go into the background: {error}");
     let (mut from_child, to_parent) = io::pipe().map_err(problem)?;
     // SAFETY: the process has one thread.
-    if let ForkResult::Parent { .. } =
-        unsafe { unistd::fork() }.map_err(|error| problem(error.into()))?
-    {
+    let side = unsafe { unistd::fork() };
+    if let ForkResult::Parent { .. } = side.map_err(|error| problem(error.into()))? {
         drop(to_parent);
         let is_ready = from_child.read_exact(&mut [0]).is_ok();
         if !is_ready {

@@ -172,6 +172,7 @@ impl<'a> Value<'a> {
         self.for_each(|piece| out.extend_from_slice(piece));
     }
 
+    #[cfg(any(test, feature = "client"))]
     pub fn to_vec(&self) -> Vec<u8> {
         let mut bytes = Vec::new();
         self.clone().append_to(&mut bytes);

@@ -1,0 +1,202 @@
+//! The format of `dump`, which docs/shell.md describes. It depends on nothing else in this program.
+
+use std::io::{self, BufRead, Read, Write};
+
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
+
+const MAGIC: &str = "ebbcache-dump";
+const VERSION: &str = "1";
+const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
+const MAX_LINE_BYTES: u64 = 1024;
+const MAX_KEY_BYTES: usize = 250;
+
+#[derive(Debug, PartialEq)]
+pub struct Record {
+    pub key: Vec<u8>,
+    pub flags: u32,
+    /// A Unix time, or 0 for never.
+    pub expires: u64,
+    pub value: Vec<u8>,
+}
+
+impl Record {
+    fn fields(&self) -> String {
+        format!(
+            "{} {} {} {}",
+            percent_encode(&self.key, ESCAPED),
+            self.flags,
+            self.expires,
+            self.value.len()
+        )
+    }
+
+    fn checksum(&self) -> String {
+        let mut sum = crc32fast::Hasher::new();
+        sum.update(self.fields().as_bytes());
+        sum.update(&self.value);
+        format!("{:08x}", sum.finalize())
+    }
+}
+
+pub struct Writer<W> {
+    out: W,
+    records: u64,
+}
+
+impl<W: Write> Writer<W> {
+    pub fn start(mut out: W, expected_records: u64) -> io::Result<Writer<W>> {
+        writeln!(out, "{MAGIC} {VERSION} {expected_records}").map(|()| Writer { out, records: 0 })
+    }
+
+    pub fn write(&mut self, record: &Record) -> io::Result<()> {
+        self.records += 1;
+        writeln!(self.out, "ITEM {} {}", record.fields(), record.checksum())?;
+        self.out.write_all(&record.value)?;
+        self.out.write_all(b"\n")
+    }
+
+    /// Returns the number of records.
+    pub fn finish(mut self) -> io::Result<u64> {
+        writeln!(self.out, "END {}", self.records)?;
+        self.out.flush().map(|()| self.records)
+    }
+}
+
+pub struct Reader<R> {
+    input: R,
+    records: u64,
+    /// An estimate, for a progress bar.
+    pub expected_records: u64,
+}
+
+const CUT_OFF: &str = "the dump is cut off";
+const DAMAGED: &str = "the dump is damaged";
+
+fn read_line(input: &mut impl BufRead) -> io::Result<Vec<u8>> {
+    let mut line = Vec::new();
+    input.take(MAX_LINE_BYTES).read_until(b'\n', &mut line).map(|_| line)
+}
+
+impl<R: BufRead> Reader<R> {
+    pub fn start(mut input: R) -> io::Result<Reader<R>> {
+        let line = String::from_utf8_lossy(&read_line(&mut input)?).into_owned();
+        let is_whole = line.ends_with('\n');
+        Err(io::Error::other(
+            match line.trim_end_matches('\n').split(' ').collect::<Vec<_>>()[..] {
+                _ if !is_whole && (MAGIC.starts_with(&line) || line.starts_with(MAGIC)) => {
+                    CUT_OFF.into()
+                }
+                [MAGIC, VERSION, expected] => match expected.parse() {
+                    Ok(expected_records) => {
+                        return Ok(Reader { input, records: 0, expected_records });
+                    }
+                    Err(_) => {
+                        format!("{DAMAGED}: it is binary, and its line ends must not be converted")
+                    }
+                },
+                [MAGIC, version, ..] if version != VERSION => {
+                    format!("the dump has format version {version:?}, from a newer ebbcache-cli")
+                }
+                _ => "the input is not a dump of ebbcache-cli".into(),
+            },
+        ))
+    }
+
+    /// None after the last record of a whole dump. A record is checked before it is returned.
+    pub fn read(&mut self) -> io::Result<Option<Record>> {
+        let line = String::from_utf8_lossy(&read_line(&mut self.input)?).into_owned();
+        let damaged = || io::Error::other(DAMAGED);
+        let Some(line) = line.strip_suffix('\n') else {
+            return Err(if self.input.fill_buf()?.is_empty() {
+                io::Error::other(CUT_OFF)
+            } else {
+                damaged()
+            });
+        };
+        match line.split(' ').collect::<Vec<_>>()[..] {
+            ["END", records]
+                if records.parse() == Ok(self.records) && self.input.fill_buf()?.is_empty() =>
+            {
+                Ok(None)
+            }
+            ["ITEM", key, flags, expires, len, checksum] => {
+                let (Ok(flags), Ok(expires), Ok(len)) =
+                    (flags.parse(), expires.parse(), len.parse::<u32>())
+                else {
+                    return Err(damaged());
+                };
+                let mut record = Record {
+                    key: percent_decode_str(key).collect(),
+                    flags,
+                    expires,
+                    value: Vec::new(),
+                };
+                if self.input.by_ref().take(u64::from(len) + 1).read_to_end(&mut record.value)?
+                    <= len as usize
+                {
+                    return Err(io::Error::other(CUT_OFF));
+                }
+                let is_sound = record.value.pop() == Some(b'\n')
+                    && (1..=MAX_KEY_BYTES).contains(&record.key.len());
+                self.records += 1;
+                if is_sound && record.checksum() == checksum {
+                    Ok(Some(record))
+                } else {
+                    Err(damaged())
+                }
+            }
+            _ => Err(damaged()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FIXTURE: &[u8] = include_bytes!("../../../tests/fixtures/dump-v1");
+
+    fn records() -> [Record; 2] {
+        [
+            Record { key: b"plain".into(), flags: 7, expires: 0, value: b"one\r\ntwo".into() },
+            Record {
+                key: b"a b\n%".into(),
+                flags: 0,
+                expires: 4_102_444_800,
+                value: b"\x00\xff".into(),
+            },
+        ]
+    }
+
+    fn read_all(bytes: &[u8]) -> Result<Vec<Record>, String> {
+        let read = Reader::start(bytes)
+            .and_then(|mut reader| std::iter::from_fn(|| reader.read().transpose()).collect());
+        read.map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn version_1_is_read_and_written_as_released() {
+        assert_eq!(read_all(FIXTURE).unwrap(), records());
+        let mut written = Vec::new();
+        let mut writer = Writer::start(&mut written, 2).unwrap();
+        records().iter().for_each(|record| writer.write(record).unwrap());
+        writer.finish().unwrap();
+        assert_eq!(written, FIXTURE);
+    }
+
+    #[test]
+    fn a_cut_anywhere_is_reported_as_one() {
+        for len in 0..FIXTURE.len() {
+            assert_eq!(read_all(&FIXTURE[..len]).unwrap_err(), CUT_OFF, "after {len} bytes");
+        }
+    }
+
+    #[test]
+    fn no_changed_byte_gives_a_wrong_record() {
+        for at in 0..FIXTURE.len() {
+            let mut bytes = FIXTURE.to_vec();
+            bytes[at] ^= 1;
+            assert!(read_all(&bytes).map_or(true, |read| read == records()), "byte {at}");
+        }
+    }
+}

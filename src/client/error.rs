@@ -1,0 +1,77 @@
+//! What can go wrong.
+
+use std::fmt;
+
+/// The result of a cache operation. A miss or an unmet condition is not an error.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why an operation failed.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Error {
+    /// A server could not be reached, or did not answer in time.
+    #[non_exhaustive]
+    Unavailable {
+        /// Its address.
+        server: String,
+        /// What failed.
+        source: std::io::Error,
+    },
+    /// The connection failed after a request went out that is not safe to repeat. It may or may
+    /// not have been applied.
+    #[non_exhaustive]
+    Uncertain {
+        /// The server's address.
+        server: String,
+        /// What failed.
+        source: std::io::Error,
+    },
+    /// The server wants a login, or refused this one.
+    Authentication(String),
+    /// The server answered with an error, or with something that makes no sense.
+    Server(String),
+    /// The key is empty, or over 250 bytes once escaped and in its namespace.
+    InvalidKey,
+    /// The value is over the server's limit.
+    TooLarge,
+    /// The stored value is not a number that can be counted.
+    NotNumeric,
+    /// A lock stayed taken, or other writers kept winning a race.
+    Contended,
+    /// A setting, a value or a combination of them cannot be used.
+    Invalid(String),
+    /// A backend's own error, such as a database's.
+    Backend(Box<dyn std::error::Error + Send + Sync>),
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Error::Unavailable { server, source } => write!(f, "{server} is unavailable: {source}"),
+            Error::Uncertain { server, source } => {
+                write!(f, "{server} may or may not have applied the write: {source}")
+            }
+            Error::Authentication(cause) => write!(f, "not logged in: {cause}"),
+            Error::Server(cause) | Error::Invalid(cause) => f.write_str(cause),
+            Error::InvalidKey => {
+                f.write_str("a key must have 1 to 250 bytes, with its escapes and namespace")
+            }
+            Error::TooLarge => f.write_str("the value is too large for the cache"),
+            Error::NotNumeric => f.write_str("the value is not a number"),
+            Error::Contended => {
+                f.write_str("other clients hold the lock or keep changing the value")
+            }
+            Error::Backend(source) => source.fmt(f),
+        }
+    }
+}
+
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        match self {
+            Error::Unavailable { source, .. } | Error::Uncertain { source, .. } => Some(source),
+            Error::Backend(source) => source.source(),
+            _ => None,
+        }
+    }
+}

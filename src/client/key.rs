@@ -1,0 +1,85 @@
+//! Keys as a backend sees them.
+
+use super::{Error, Result};
+use crate::limits::MAX_KEY_BYTES;
+
+/// Each byte that is escaped, and the letter that stands for it after a backslash.
+const ESCAPES: [(u8, u8); 8] = [
+    (b' ', b's'),
+    (b'\t', b't'),
+    (b'\n', b'n'),
+    (b'\r', b'r'),
+    (0x0b, b'v'),
+    (0x0c, b'f'),
+    (0, b'0'),
+    (b'\\', b'\\'),
+];
+
+/// A key with its namespace, escaped: 1 to 250 bytes, with no space, line end or NUL.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Key {
+    bytes: Vec<u8>,
+    hashed_from: usize,
+}
+
+impl Key {
+    pub(super) fn new(prefix: &[u8], key: &[u8], hashes_prefix: bool) -> Result<Key> {
+        let bytes = [prefix, &escape(key)].concat();
+        if key.is_empty() || bytes.len() > MAX_KEY_BYTES {
+            return Err(Error::InvalidKey);
+        }
+        Ok(Key { bytes, hashed_from: if hashes_prefix { 0 } else { prefix.len() } })
+    }
+
+    /// What is stored.
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    /// The part that chooses a server.
+    pub fn hashed_part(&self) -> &[u8] {
+        &self.bytes[self.hashed_from..]
+    }
+}
+
+pub fn escape(key: &[u8]) -> Vec<u8> {
+    let mut escaped = Vec::with_capacity(key.len());
+    for &byte in key {
+        match ESCAPES.iter().find(|escape| escape.0 == byte) {
+            Some(&(_, letter)) => escaped.extend([b'\\', letter]),
+            None => escaped.push(byte),
+        }
+    }
+    escaped
+}
+
+/// A backslash that starts no escape stays, as other clients do not escape theirs.
+#[cfg(any(test, feature = "tools"))]
+pub fn unescape(mut escaped: &[u8]) -> Vec<u8> {
+    let mut key = Vec::with_capacity(escaped.len());
+    while let [byte, rest @ ..] = escaped {
+        let escape =
+            ESCAPES.iter().find(|escape| *byte == b'\\' && rest.first() == Some(&escape.1));
+        key.push(escape.map_or(*byte, |escape| escape.0));
+        escaped = &rest[usize::from(escape.is_some())..];
+    }
+    key
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_escapes_are_those_of_the_ruby_gem() {
+        assert_eq!(escape("a b\tc\nd\\é".as_bytes()), r"a\sb\tc\nd\\é".as_bytes());
+    }
+
+    #[test]
+    fn every_pair_of_bytes_comes_back_and_stays_one_word() {
+        for key in (0..=u16::MAX).map(u16::to_le_bytes) {
+            assert!(!escape(&key).iter().any(|byte| b" \r\n\0".contains(byte)));
+            assert_eq!(unescape(&escape(&key)), key);
+        }
+    }
+}

@@ -1,0 +1,138 @@
+//! The server's own store, in process.
+
+use std::time::Duration;
+
+use super::{
+    Backend, Delta, Error, Expiry, Item, Key, Outcome, Read, Result, ServerStats, StoreMode,
+};
+use crate::clock::Clock;
+use crate::limits::{MAX_MEMORY_BYTES, MIB};
+use crate::operation::Refusal;
+use crate::store::{Count, Delete, Settings, Store, Write};
+use crate::time::Deadline;
+
+/// A cache in this process's memory, with the server's eviction and expiry.
+pub struct Local {
+    store: Box<Store>,
+    clock: Clock,
+}
+
+impl std::fmt::Debug for Local {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.debug_struct("Local").field("items", &self.store.census().items).finish_non_exhaustive()
+    }
+}
+
+impl Local {
+    /// A cache of 1 MiB to 64 GiB, whose items may have up to 1 MiB or half of its size.
+    pub fn new(memory_bytes: usize) -> Result<Local> {
+        if !(MIB..=MAX_MEMORY_BYTES).contains(&memory_bytes) {
+            return Err(Error::Invalid("a local cache needs 1 MiB to 64 GiB".into()));
+        }
+        let clock = Clock::start();
+        let store = Store::new(Settings::with_memory(memory_bytes), clock.now());
+        Ok(Local { store: Box::new(store.map_err(|error| Error::Backend(error.into()))?), clock })
+    }
+
+    /// There is no loop here, so each operation does a step of the upkeep.
+    fn store_now(&mut self) -> &mut Store {
+        self.store.set_time(self.clock.now());
+        self.store.maintain();
+        &mut self.store
+    }
+}
+
+fn deadline(store: &Store, expiry: Expiry) -> Deadline {
+    let millis =
+        |left: Duration| left.as_nanos().div_ceil(1_000_000).try_into().unwrap_or(u64::MAX);
+    expiry.remaining().map_or(Deadline::NEVER, |left| store.now().after_ms(millis(left)))
+}
+
+fn outcome(refusal: Refusal) -> Result<Outcome> {
+    match refusal {
+        Refusal::NotStored => Ok(Outcome::NotStored),
+        Refusal::Exists => Ok(Outcome::Changed),
+        Refusal::NotFound => Ok(Outcome::NotFound),
+        Refusal::NotNumeric => Err(Error::NotNumeric),
+        Refusal::TooLarge | Refusal::OutOfMemory => Err(Error::TooLarge),
+    }
+}
+
+impl Backend for Local {
+    fn get(&mut self, keys: &[Key], read: Read) -> Result<Vec<Option<Item>>> {
+        let store = self.store_now();
+        let new_deadline = read.touch.map(|expiry| deadline(store, expiry));
+        let get = |key: &Key| {
+            let handle = store.get(store.key(key.as_bytes()), new_deadline)?;
+            let item = store.item(handle);
+            let left = item.deadline().remaining_ms(store.now()).map(Duration::from_millis);
+            let expiry = Some(left.map_or(Expiry::Never, Expiry::After));
+            Some(Item {
+                value: item.value().to_vec(),
+                flags: item.flags(),
+                cas: item.cas(),
+                expiry,
+            })
+        };
+        Ok(keys.iter().map(get).collect())
+    }
+
+    fn store(
+        &mut self,
+        mode: StoreMode,
+        key: &Key,
+        value: &[u8],
+        flags: u32,
+        expiry: Expiry,
+    ) -> Result<Outcome> {
+        let (store, (mode, if_cas)) = (self.store_now(), mode.split());
+        let write = Write { if_cas, ..Write::new(mode, flags, deadline(store, expiry)) };
+        store
+            .write(store.key(key.as_bytes()), value, &write)
+            .map_or_else(outcome, |_| Ok(Outcome::Stored))
+    }
+
+    fn count(&mut self, key: &Key, delta: Delta) -> Result<Option<u64>> {
+        let store = self.store_now();
+        let count = match delta {
+            Delta::Increment(delta) => Count { delta, ..Count::default() },
+            Delta::Decrement(delta) => Count { delta, decrements: true, ..Count::default() },
+        };
+        match store.count(store.key(key.as_bytes()), &count) {
+            Ok(counted) => Ok(Some(counted.number)),
+            Err(refusal) => outcome(refusal).map(|_| None),
+        }
+    }
+
+    fn touch(&mut self, key: &Key, expiry: Expiry) -> Result<bool> {
+        let store = self.store_now();
+        Ok(store.get(store.key(key.as_bytes()), Some(deadline(store, expiry))).is_some())
+    }
+
+    fn delete(&mut self, key: &Key) -> Result<bool> {
+        let store = self.store_now();
+        Ok(store.delete(store.key(key.as_bytes()), &Delete::default()).is_ok())
+    }
+
+    fn flush(&mut self, delay: Duration, _stagger: Duration) -> Result<()> {
+        let store = self.store_now();
+        store.flush(deadline(store, delay.into()));
+        Ok(())
+    }
+
+    fn stats(&mut self) -> Vec<ServerStats> {
+        let store = self.store_now();
+        let stats = [
+            ("curr_items", store.census().items as u64),
+            ("bytes", store.census().bytes as u64),
+            ("limit_maxbytes", store.settings().memory_bytes as u64),
+            ("get_hits", store.events().total(|class| class.get_hits)),
+            ("get_misses", store.events().get_misses),
+            ("evictions", store.events().total(|class| class.evicted)),
+        ];
+        vec![ServerStats::new(
+            "local",
+            Ok(stats.map(|(name, count)| (name.into(), count.to_string())).into()),
+        )]
+    }
+}

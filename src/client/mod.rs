@@ -1,0 +1,149 @@
+//! A blocking client for ebbcache and memcached.
+//!
+//! ```
+//! use std::time::Duration;
+//! use ebbcache::client::Client;
+//!
+//! # let server = ebbcache::TestServer::start()?;
+//! # let address = server.address().to_string();
+//! let cache = Client::connect(&address)?;
+//! cache.set("greeting", "hello")?;
+//! assert_eq!(cache.get::<String>("greeting")?.as_deref(), Some("hello"));
+//!
+//! let sessions = cache.namespace("session").expiring(Duration::from_secs(600));
+//! let visits: u64 = sessions.update("alice", |visits| visits.unwrap_or(0) + 1)?;
+//! assert_eq!(visits, 1);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! A [`Client`] works on any [`Backend`]: [`Remote`] servers, a [`Local`] store, a Postgres table,
+//! or two of them as a [`TwoLevel`] cache.
+
+mod backend;
+mod error;
+mod expiry;
+mod hash;
+mod helpers;
+mod key;
+mod local;
+mod lock;
+mod operations;
+mod placement;
+#[cfg(feature = "postgres")]
+mod postgres;
+pub(crate) mod remote;
+mod segments;
+#[cfg(feature = "tools")]
+pub(crate) mod tools;
+mod two_level;
+mod value;
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+pub use backend::{Backend, Delta, Item, Outcome, Read, ServerStats, StoreMode};
+pub use error::{Error, Result};
+pub use expiry::Expiry;
+pub use hash::Hash;
+pub use key::Key;
+pub use local::Local;
+pub use lock::Lock;
+pub use placement::Distribution;
+#[cfg(feature = "postgres")]
+pub use postgres::Postgres;
+#[cfg(feature = "tls")]
+pub use remote::Tls;
+pub use remote::{Protocol, Remote, RemoteBuilder};
+pub use two_level::TwoLevel;
+#[cfg(feature = "serde")]
+pub use value::Json;
+pub use value::{FromValue, ToValue};
+
+/// A handle on a cache, with the settings that its operations use.
+///
+/// Methods such as [`Client::namespace`] and [`Client::expiring`] return a cheap copy with one
+/// setting changed. Copies share the backend and take turns on it, so threads that should not wait
+/// for each other each build their own client.
+#[derive(Clone)]
+pub struct Client {
+    backend: Arc<Mutex<dyn Backend>>,
+    /// Escaped, with a colon after each namespace.
+    prefix: Arc<[u8]>,
+    hashes_namespace: bool,
+    expiry: Expiry,
+    flags: u32,
+    splits_values: bool,
+}
+
+impl std::fmt::Debug for Client {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        let prefix = String::from_utf8_lossy(&self.prefix);
+        f.debug_struct("Client")
+            .field("prefix", &prefix)
+            .field("expiry", &self.expiry)
+            .finish_non_exhaustive()
+    }
+}
+
+impl Client {
+    /// A client on any backend. Its items never expire, until [`Client::expiring`] says otherwise.
+    pub fn new(backend: impl Backend + 'static) -> Client {
+        Client {
+            backend: Arc::new(Mutex::new(backend)),
+            prefix: Arc::default(),
+            hashes_namespace: true,
+            expiry: Expiry::Never,
+            flags: 0,
+            splits_values: false,
+        }
+    }
+
+    /// A client for servers in the form of [`RemoteBuilder::servers`], with default settings.
+    /// Each connection is made on first use.
+    pub fn connect(servers: &str) -> Result<Client> {
+        Remote::builder().servers(servers).build().map(Client::new)
+    }
+
+    /// Puts `name` and a colon before every key, after any namespace that this client has.
+    #[must_use]
+    pub fn namespace(&self, name: impl AsRef<[u8]>) -> Client {
+        let prefix = [&self.prefix[..], &key::escape(name.as_ref()), b":"].concat().into();
+        Client { prefix, ..self.clone() }
+    }
+
+    /// Whether the namespace counts when a key's server is chosen. By default it does, as behind
+    /// twemproxy. libmemcached leaves it out.
+    #[must_use]
+    pub fn hash_namespace(&self, counts: bool) -> Client {
+        Client { hashes_namespace: counts, ..self.clone() }
+    }
+
+    /// Sets the expiry of what is stored: a `Duration`, a `SystemTime` or an [`Expiry`].
+    #[must_use]
+    pub fn expiring(&self, expiry: impl Into<Expiry>) -> Client {
+        Client { expiry: expiry.into(), ..self.clone() }
+    }
+
+    /// Sets the flags of what is stored.
+    #[must_use]
+    pub fn with_flags(&self, flags: u32) -> Client {
+        Client { flags, ..self.clone() }
+    }
+
+    /// Splits values of over 1,000,000 bytes into parts, and joins them when they are read.
+    ///
+    /// Flag bit `0x40000000` is then reserved. A write first reads what it replaces, so that the
+    /// old parts can be deleted.
+    #[must_use]
+    pub fn split_large_values(&self, splits: bool) -> Client {
+        Client { splits_values: splits, ..self.clone() }
+    }
+
+    /// No caller's closure runs under this lock, so a panic of theirs cannot poison it.
+    fn backend(&self) -> MutexGuard<'_, dyn Backend + 'static> {
+        self.backend.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn key(&self, key: impl AsRef<[u8]>) -> Result<Key> {
+        Key::new(&self.prefix, key.as_ref(), self.hashes_namespace)
+    }
+}
