@@ -7,6 +7,8 @@
 pub mod client;
 mod clock;
 mod config;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 mod limits;
 mod operation;
 #[cfg(feature = "tls")]

@@ -40,8 +40,8 @@ pub const ITEM_LIMIT_RANGE: std::ops::RangeInclusive<usize> = KIB..=1024 * MIB;
 pub const SHARD_ENTRIES: usize = 7168;
 /// Items looked at to choose victims.
 pub const EVICTION_SAMPLES: usize = 64;
-/// Victims taken from one sample. Fewer choose better and cost more.
-pub const EVICTION_VICTIMS: usize = 8;
+/// The most victims taken from one sample. Fewer choose better and cost more.
+pub const EVICTION_VICTIMS: usize = 16;
 /// Keys that one step of a listing visits, on average.
 pub const SCAN_STEP_KEYS: usize = 224;
 

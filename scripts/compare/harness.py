@@ -120,7 +120,9 @@ class Harness:
         command += ["--unchecked"] if server.name == FLOOR else []
         done = subprocess.run(command, input=stdin, capture_output=True, check=False)
         report: Report = json.loads(done.stdout or "{}")
-        if done.returncode == 0:
+        # memcached refuses a few sets when its LRU thread falls behind. That is part of its result.
+        is_tolerable = server.name != OURS and report and not report["wrong_values"]
+        if done.returncode == 0 or (is_tolerable and report["errors"] < report["requests"] / 20):
             return report
         problem = f"{server.name}, {flags}: {report.get('first_problem') or done.stderr.decode()}"
         if server.name == OURS or report.get("wrong_values"):

@@ -16,13 +16,13 @@ from harness import FLOOR, OURS, REFERENCE, Harness, Server, Unsupported
 CPU = "µs of CPU a request"
 MILLION_KEYS = "-k 1000000 --no-prefill"
 PERCENTILES = ["p50", "p90", "p99", "p99.9", "p99.99"]
-ZIPF = "--cache-aside -c 4 -d 32 -k 4000000 --distribution zipf:0.9"
+ZIPF = "--cache-aside -c 16 -d 32 -k 4000000 --distribution zipf:0.9"
 
 
 def fill(harness: Harness, servers: list[Server], flags: str) -> None:
     for server in servers:
         with suppress(Unsupported):
-            harness.load(server, f"-g 0 --distribution sequential -c 4 {flags}")
+            harness.load(server, f"-g 0 --distribution sequential -c 16 {flags}")
 
 
 def cpu_cost(harness: Harness, servers: list[Server], loads: dict[str, str]) -> None:
@@ -172,7 +172,7 @@ def misses(harness: Harness) -> None:
         for later in [40_000, 80_000, 130_000]:
             with harness.server(name, 64) as server:
                 harness.load(server, "-c 4 -d 32 -k 160000 -v 300 -g 100 -n 1000000")
-                flags = f"-c 1 -d 32 -v 300 --read-later {later} --first-key 1000000 -n 2000000"
+                flags = f"-c 16 -d 32 -v 300 --read-later {later} --first-key 1000000 -n 2000000"
                 miss_ratio(harness, server, f"read once, {later:,} keys later", flags)
 
 
@@ -183,7 +183,7 @@ def traces(harness: Harness) -> None:
             for name in [OURS, REFERENCE]:
                 with harness.server(name, megabytes) as server:
                     title = f"trace {path.name.split('.')[0]}, -m {megabytes}"
-                    miss_ratio(harness, server, title, "--trace - -c 1 -d 32 -v 1000", trace)
+                    miss_ratio(harness, server, title, "--trace - -c 1 -d 128 -v 1000", trace)
 
 
 def connections(harness: Harness) -> None:

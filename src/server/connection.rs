@@ -167,10 +167,11 @@ impl<T: Transport> Connection<T> {
         if self.state == State::Reading && !self.is_at_end {
             let held = self.input.data().len();
             let known_len = if let Need::Bytes(total) = self.session.need() { total } else { held };
-            let (most_carried, most_read) = if is_squeezed {
-                (SQUEEZED_BYTES, SQUEEZED_BYTES)
-            } else {
-                (CARRIED_BYTES, READ_BYTES)
+            // What is read may be the start of an endless line, and must then be held.
+            let (most_carried, most_read) = match shared.budget.allows(id, Want::Line(0)) {
+                true => (CARRIED_BYTES, READ_BYTES),
+                false if is_squeezed => (SQUEEZED_BYTES, SQUEEZED_BYTES),
+                false => (MAX_LINE_BYTES, SQUEEZED_BYTES),
             };
             if known_len <= most_carried {
                 shared.input[..held].copy_from_slice(self.input.data());

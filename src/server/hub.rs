@@ -15,9 +15,6 @@ use crate::protocol::Protocol;
 use crate::service::{Peer, Service};
 use crate::time::Now;
 
-/// Connections woken in one turn when memory is freed.
-const WAKES_PER_TURN: usize = 4;
-
 /// A connection is in at most one queue, and is closed only while in none, so that no queue ever
 /// names a slab key that has been reused.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -167,8 +164,8 @@ impl<T: Transport> Hub<T> {
         }
         if self.shared.budget.is_short() {
             self.plan_sweep(now);
-            for id in std::iter::from_fn(|| self.shared.budget.next_to_wake()).take(WAKES_PER_TURN)
-            {
+            // One a turn: several would all be woken for the same room.
+            if let Some(id) = self.shared.budget.next_to_wake() {
                 let entry = &mut self.entries[id];
                 // The wait was not its fault.
                 (entry.queue, entry.connection.progress_ms) = (Queue::Ready, now.uptime_ms);

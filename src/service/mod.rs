@@ -12,6 +12,8 @@ mod meta;
 mod output;
 mod peers;
 mod stats;
+#[cfg(any(test, fuzzing))]
+pub mod test_peer;
 #[cfg(test)]
 mod tests;
 

@@ -8,7 +8,7 @@ use crate::limits::{DIRECT_WRITE_BYTES, SQUEEZED_BYTES, WRITE_BYTES};
 use crate::store::Value;
 
 /// Enough for a value of 1 MiB.
-const DIRECT_WRITE_PIECES: usize = 80;
+const DIRECT_WRITE_PIECES: usize = 48;
 
 pub struct Output<'a> {
     /// Replies that the caller has yet to send.

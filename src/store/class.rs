@@ -1,27 +1,31 @@
 //! Size classes: the slot sizes that a page can be cut into.
 
-pub const PAGE_BYTES: usize = 16 * 1024;
+/// Larger pages waste less at their end, and take longer to empty.
+pub const PAGE_BYTES: usize = 32 * 1024;
 /// Every slot starts at a multiple of this.
 pub const UNIT_BYTES: usize = 16;
 /// The largest slot for an item. A larger value continues in chunks.
 pub const MAX_SLOT_BYTES: usize = 2048;
 
 const ITEM_CLASSES: usize = 55;
+const CHUNK_BYTES: [usize; 3] = [PAGE_BYTES, PAGE_BYTES / 4, MAX_SLOT_BYTES];
 /// Clients of memcached expect class ids below 64, and sets of classes fit in a `u64`.
-pub const CLASSES: usize = ITEM_CLASSES + 2;
+pub const CLASSES: usize = ITEM_CLASSES + CHUNK_BYTES.len();
 
-/// Every unit up to 512 bytes. Above that, the sizes that cut a page into 31, 30 ... 8 slots.
+/// Every unit up to 512 bytes. Above that, the sizes that cut a page into 62, 60 ... 16 slots.
 const SLOT_BYTES: [u16; CLASSES] = {
     let mut sizes = [0; CLASSES];
     let mut class = 0;
     while class < ITEM_CLASSES {
         let stepped = (class + 2) * UNIT_BYTES;
-        let cut = PAGE_BYTES / (ITEM_CLASSES + 7 - class) / UNIT_BYTES * UNIT_BYTES;
+        let cut = PAGE_BYTES / 2 / (ITEM_CLASSES + 7 - class) / UNIT_BYTES * UNIT_BYTES;
         sizes[class] = if stepped <= 512 { stepped } else { cut } as u16;
         class += 1;
     }
-    sizes[Class::SMALL_CHUNK.index()] = MAX_SLOT_BYTES as u16;
-    sizes[Class::PAGE_CHUNK.index()] = PAGE_BYTES as u16;
+    while class < CLASSES {
+        sizes[class] = CHUNK_BYTES[class - ITEM_CLASSES] as u16;
+        class += 1;
+    }
     sizes
 };
 
@@ -52,8 +56,9 @@ const CLASS_BY_UNITS: [u8; MAX_SLOT_BYTES / UNIT_BYTES + 1] = {
 pub struct Class(u8);
 
 impl Class {
-    pub const SMALL_CHUNK: Class = Class(ITEM_CLASSES as u8);
-    pub const PAGE_CHUNK: Class = Class(ITEM_CLASSES as u8 + 1);
+    /// The largest first.
+    pub const CHUNKS: [Class; CHUNK_BYTES.len()] =
+        [Class(ITEM_CLASSES as u8), Class(ITEM_CLASSES as u8 + 1), Class(ITEM_CLASSES as u8 + 2)];
 
     /// The smallest class for an item of up to [`MAX_SLOT_BYTES`].
     #[inline]

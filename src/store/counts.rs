@@ -96,22 +96,21 @@ impl Census {
     }
 
     #[inline]
-    pub fn add(&mut self, item: &Item) {
-        self.apply(item, |total, amount| *total += amount);
+    pub fn add(&mut self, class: Class, bytes: usize, reads: u8) {
+        self.apply(class, bytes, reads, |total, amount| *total += amount);
     }
 
     #[inline]
     pub fn subtract(&mut self, item: &Item) {
-        self.apply(item, |total, amount| *total -= amount);
+        self.apply(item.class(), item.size_bytes(), item.reads(), |total, amount| *total -= amount);
     }
 
-    #[inline]
-    fn apply(&mut self, item: &Item, change: impl Fn(&mut usize, usize)) {
-        let bytes = item.size_bytes();
+    #[inline(always)]
+    fn apply(&mut self, class: Class, bytes: usize, reads: u8, change: impl Fn(&mut usize, usize)) {
         change(&mut self.items, 1);
         change(&mut self.bytes, bytes);
-        change(&mut self.unread_bytes, if item.reads() == 0 { bytes } else { 0 });
-        change(&mut self.class_bytes[item.class().index()], bytes);
+        change(&mut self.unread_bytes, if reads == 0 { bytes } else { 0 });
+        change(&mut self.class_bytes[class.index()], bytes);
         change(&mut self.sizes[size_bucket(bytes)], 1);
     }
 

@@ -7,8 +7,8 @@ use super::arena::Arena;
 use super::header::MAX_READS;
 
 const ENTRY_BYTES: usize = 2;
-/// The table takes at most 1/128 of the memory limit.
-const LIMIT_BYTES_PER_ENTRY: usize = 256;
+/// The table takes at most 1/256 of the memory limit.
+const LIMIT_BYTES_PER_ENTRY: usize = 512;
 const MIN_ENTRIES: usize = 256;
 const EVICTED_BIT: u16 = MAX_READS as u16 + 1;
 const FINGERPRINT_MASK: u16 = !(2 * EVICTED_BIT - 1);

@@ -74,7 +74,7 @@ impl Shard {
         Shard { map, collisions: Vec::with_capacity(4), depth }
     }
 
-    #[inline]
+    #[inline(always)]
     fn insert(&mut self, hash: u32, handle: Handle) {
         match self.map.entry(hash) {
             Entry::Vacant(entry) => drop(entry.insert(handle)),
@@ -131,7 +131,7 @@ impl Index {
         self.shards[self.shard_id(hash)].map.get(&hash).copied()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, hash: u32, has_key: impl Fn(Handle) -> bool) -> Option<Handle> {
         let first = self.first(hash)?;
         if has_key(first) {

@@ -28,35 +28,48 @@ const fn chunk_capacity(class: Class) -> usize {
 #[derive(Clone, Copy)]
 pub struct Layout {
     pub class: Class,
-    pub page_chunks: usize,
-    pub small_chunks: usize,
+    /// How many of each of [`Class::CHUNKS`].
+    chunks: [u16; Class::CHUNKS.len()],
     tail_bytes: usize,
     used_bytes: usize,
+    /// As [`Item::size_bytes`] will give it.
+    pub size_bytes: usize,
 }
 
 impl Layout {
     #[inline]
     pub fn new(key_len: usize, value_len: usize, flags: u32) -> Layout {
         let mut fixed = HEADER_BYTES + key_len + if flags == 0 { 0 } else { FLAGS_BYTES };
-        let (mut page_chunks, mut small_chunks, mut tail_bytes) = (0, 0, value_len);
+        let (mut chunks, mut tail_bytes) = ([0; Class::CHUNKS.len()], value_len);
         if fixed + value_len > MAX_SLOT_BYTES {
             fixed += CHAIN_BYTES;
-            page_chunks = tail_bytes / chunk_capacity(Class::PAGE_CHUNK);
-            tail_bytes %= chunk_capacity(Class::PAGE_CHUNK);
-            small_chunks = tail_bytes / chunk_capacity(Class::SMALL_CHUNK);
-            tail_bytes %= chunk_capacity(Class::SMALL_CHUNK);
+            for (count, class) in chunks.iter_mut().zip(Class::CHUNKS) {
+                *count = (tail_bytes / chunk_capacity(class)) as u16;
+                tail_bytes %= chunk_capacity(class);
+            }
             if fixed + tail_bytes > MAX_SLOT_BYTES {
-                small_chunks += 1;
+                chunks[Class::CHUNKS.len() - 1] += 1;
                 tail_bytes = 0;
             }
         }
         let used_bytes = fixed + tail_bytes;
-        let class = Class::fitting(used_bytes);
-        Layout { class, page_chunks, small_chunks, tail_bytes, used_bytes }
+        Layout {
+            class: Class::fitting(used_bytes),
+            chunks,
+            tail_bytes,
+            used_bytes,
+            size_bytes: fixed + value_len,
+        }
     }
 
+    #[inline]
     pub fn is_chained(&self) -> bool {
-        self.page_chunks + self.small_chunks > 0
+        self.chunks != [0; Class::CHUNKS.len()]
+    }
+
+    /// Each class of chunk, and how many of it.
+    pub fn chunks(&self) -> impl Iterator<Item = (Class, usize)> {
+        Class::CHUNKS.into_iter().zip(self.chunks.map(usize::from))
     }
 
     /// A header that describes this layout and nothing else yet.
@@ -99,7 +112,7 @@ impl<'a> Item<'a> {
         self.memory.word(self.handle, self.key_offset() - FLAGS_BYTES)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn value(&self) -> Value<'a> {
         let used = self.memory.bytes(self.handle, self.class.slot_bytes() - self.header.slack());
         let tail = &used[self.key_offset() + self.header.key_len()..];
@@ -114,7 +127,12 @@ impl<'a> Item<'a> {
     /// Header, key and value, without rounding.
     #[inline]
     pub fn size_bytes(&self) -> usize {
-        self.key_offset() + self.header.key_len() + self.value().len()
+        if !self.header.has(Mark::Chained) {
+            return self.class.slot_bytes() - self.header.slack();
+        }
+        self.key_offset()
+            + self.header.key_len()
+            + self.memory.word(self.handle, VALUE_LEN) as usize
     }
 
     pub fn class(&self) -> Class {
@@ -228,9 +246,8 @@ impl Memory {
     }
 
     fn write_chain(&mut self, head: Handle, layout: &Layout, mut bytes: &[u8]) {
-        let pages = std::iter::repeat_n(Class::PAGE_CHUNK, layout.page_chunks);
         let mut previous = head;
-        for class in pages.chain(std::iter::repeat_n(Class::SMALL_CHUNK, layout.small_chunks)) {
+        for class in layout.chunks().flat_map(|(class, count)| std::iter::repeat_n(class, count)) {
             let (piece, rest) = bytes.split_at(chunk_capacity(class).min(bytes.len()));
             let chunk = self.take(class);
             self.bytes_mut(chunk, CHUNK_HEADER_BYTES + piece.len())[CHUNK_HEADER_BYTES..]

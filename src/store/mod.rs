@@ -279,11 +279,12 @@ impl Store {
                 }
                 old
             }
-            None => self.take_slot_for(key, &layout, old, value.len())?,
+            None => self.take_slot_for(key, &layout, old)?,
         };
         self.memory.write_item(handle, &layout, &header, (key.bytes, value, attributes.flags));
         self.set_deadline(handle, attributes.deadline);
-        self.census.add(&self.memory.item(handle));
+        // Reading the item back would wait for the stores above to reach the CPU's cache.
+        self.census.add(layout.class, layout.size_bytes, reads);
         self.events.items_stored += 1;
         self.work += (value.len() / BYTES_PER_WORK) as u64;
         Ok(handle)
@@ -301,7 +302,6 @@ impl Store {
         key: Key,
         layout: &Layout,
         mut old: Option<Handle>,
-        value_len: usize,
     ) -> Result<Handle, Refusal> {
         // Where eviction may not make room the write may fail, and then the old item must stay.
         if let Some(old) = old.take_if(|_| self.settings.evicts) {
@@ -316,7 +316,7 @@ impl Store {
         }
         let handle = self.memory.take(layout.class);
         self.index.insert(key.hash, handle, &mut self.work);
-        let bytes = header::HEADER_BYTES + key.bytes.len() + value_len;
+        let bytes = layout.size_bytes;
         self.policy.note_new_item(bytes, self.census.bytes + bytes, self.census.items);
         self.work += 2;
         Ok(handle)

@@ -10,6 +10,7 @@
 
 use std::io;
 
+use super::counts::Census;
 use super::ghosts::{Ghost, Ghosts};
 use super::header::{EPOCH_BITS, MAX_READS};
 use super::item::Item;
@@ -53,9 +54,9 @@ pub struct Ranking {
     ageing_speeds: [f32; GROUPS],
 }
 
-fn size_cost(item: &Item) -> f32 {
+fn size_cost(bytes: usize) -> f32 {
     let (least, most) = SIZE_COST_BYTES;
-    item.size_bytes().clamp(least, most) as f32 / least as f32
+    bytes.clamp(least, most) as f32 / least as f32
 }
 
 impl Ranking {
@@ -68,7 +69,7 @@ impl Ranking {
         }
         // An epoch may end right after an access, so the first counts for next to nothing.
         let idle = (f32::from(idle) - 1.0).max(f32::from(idle + 1) / 1024.0);
-        let size_cost = if item.reads() == 0 { 1.0 } else { size_cost(item) };
+        let size_cost = if item.reads() == 0 { 1.0 } else { size_cost(item.size_bytes()) };
         idle * size_cost * self.ageing_speeds[usize::from(item.reads())]
     }
 }
@@ -89,10 +90,15 @@ impl Policy {
         self.epoch
     }
 
-    pub fn ranking(&self, unread_bytes: usize, all_bytes: usize) -> Ranking {
+    pub fn ranking(&self, census: &Census, protects_unread: bool) -> Ranking {
         let mut ageing_speeds = LIFETIMES.map(f32::recip);
-        let is_within_share = (unread_bytes as f32) < self.unread_share * all_bytes as f32;
-        ageing_speeds[0] = ageing_speeds[if is_within_share { GROUPS - 1 } else { 1 }];
+        let is_within_share =
+            (census.unread_bytes as f32) < self.unread_share * census.bytes as f32;
+        // Unread items all count as being of the mean size, so they leave in the order they came.
+        ageing_speeds[0] = match protects_unread && is_within_share {
+            true => ageing_speeds[GROUPS - 1],
+            false => ageing_speeds[1] * size_cost(census.bytes / census.items.max(1)),
+        };
         Ranking { epoch: self.epoch, ageing_speeds }
     }
 

@@ -1,5 +1,7 @@
 //! Getting memory back: by expiry, by packing a class's pages, and last by eviction.
 
+use arrayvec::ArrayVec;
+
 use super::class::{Class, PAGE_BYTES};
 use super::item::Layout;
 use super::memory::PAGE_BOOKKEEPING_BYTES;
@@ -44,12 +46,11 @@ impl Store {
         // The write frees what it replaces, so a value of the same size needs no room.
         let replaced = self.peek(key).map_or(0, |old| old.value().len());
         let pages = value_len.saturating_sub(replaced) / PAGE_BYTES;
-        while self.available_pages() < pages {
-            if !self.reclaim() {
-                break;
-            }
-            if self.work >= stop_at {
-                self.reserved_pages = self.reserved_pages.max(self.available_pages().min(pages));
+        // Each call gains at least a page, as small writes would take back anything less.
+        let pages_before = self.available_pages();
+        while self.available_pages() < pages && self.reclaim() {
+            if self.work >= stop_at && (pages_before + 1..pages).contains(&self.available_pages()) {
+                self.reserved_pages = self.reserved_pages.max(self.available_pages());
                 return false;
             }
         }
@@ -79,12 +80,10 @@ impl Store {
         if !layout.is_chained() && self.memory.free_slots(layout.class) > 0 {
             return true;
         }
-        let pages_for = |class, slots: usize| {
+        let pages_for = |(class, slots): (Class, usize)| {
             slots.saturating_sub(self.memory.free_slots(class)).div_ceil(class.slots_per_page())
         };
-        let pages = layout.page_chunks
-            + pages_for(Class::SMALL_CHUNK, layout.small_chunks)
-            + pages_for(layout.class, 1);
+        let pages: usize = layout.chunks().chain([(layout.class, 1)]).map(pages_for).sum();
         pages == 0 || self.available_pages() >= pages + self.reserved_pages
     }
 
@@ -166,26 +165,22 @@ impl Store {
         if self.census.items == 0 {
             return false;
         }
-        let mut sample = self.ranked_sample();
-        sample.select_nth_unstable_by(EVICTION_VICTIMS, |a, b| b.cmp(a));
-        let victims = &mut sample[..EVICTION_VICTIMS];
-        victims.sort_unstable_by(|a, b| b.cmp(a));
-        let handles: [Handle; EVICTION_VICTIMS] =
-            std::array::from_fn(|at| Handle(victims[at] as u32));
+        let victims = self.choose_victims();
         let has_expired =
             |store: &Store, handle| store.item(handle).deadline().has_passed(store.now);
-        let only_expired = has_expired(self, handles[0]);
+        let only_expired = has_expired(self, victims[0].0);
         if !only_expired && !self.settings.evicts {
             return false;
         }
-        let hashes = handles.map(|handle| self.hash_of(handle));
-        for hash in hashes {
+        // Their cache misses overlap here. The slots are about to be written again.
+        victims.iter().for_each(|&(_, hash)| _ = std::hint::black_box(self.index.first(hash)));
+        for &(handle, hash) in &victims {
             self.policy.ghosts.prefetch(hash);
-            std::hint::black_box(self.index.first(hash));
+            self.memory.prefetch_slot(handle);
         }
         // A few large items are already a fair part of a small cache.
         let enough_at = self.census.bytes - (self.census.bytes / 1024).min(PAGE_BYTES);
-        for (handle, hash) in handles.into_iter().zip(hashes) {
+        for (handle, hash) in victims {
             if !self.memory.is_taken(handle) {
                 continue;
             } else if has_expired(self, handle) {
@@ -198,6 +193,22 @@ impl Store {
             }
         }
         true
+    }
+
+    /// At least one item with its hash, the least useful first. One may be there twice.
+    fn choose_victims(&mut self) -> ArrayVec<(Handle, u32), EVICTION_VICTIMS> {
+        let mut sample = self.ranked_sample();
+        sample.select_nth_unstable_by(EVICTION_VICTIMS, |a, b| b.cmp(a));
+        let worst = &mut sample[..EVICTION_VICTIMS];
+        worst.sort_unstable_by(|a, b| b.cmp(a));
+        // Where most items are useful, a sample holds fewer that deserve to go.
+        let uselessness = |ranked: u64| f32::from_bits((ranked >> 32) as u32);
+        let bar = uselessness(worst[2]) / 2.0;
+        let handles = worst
+            .iter()
+            .take_while(|&&ranked| uselessness(ranked) >= bar)
+            .map(|&ranked| Handle(ranked as u32));
+        handles.map(|handle| (handle, self.hash_of(handle))).collect()
     }
 
     /// Random items, each as its uselessness above its handle, so that they sort as integers.
@@ -215,7 +226,7 @@ impl Store {
                 taken += 1;
             }
         }
-        let ranking = self.policy.ranking(self.census.unread_bytes, self.census.bytes);
+        let ranking = self.policy.ranking(&self.census, true);
         slots.map(|slot| {
             let handle =
                 if self.memory.is_taken(slot) { slot } else { self.memory.taken_after(slot) };

@@ -113,7 +113,7 @@ impl Store {
         for field in [self.now.unix_ms, self.last_cas, flush_in_ms] {
             out.write_all(&field.to_le_bytes())?;
         }
-        let ranking = self.policy.ranking(self.census.bytes, self.census.bytes);
+        let ranking = self.policy.ranking(&self.census, false);
         let sample = self.live_items().step_by(self.census.items / 1024 + 1);
         let mut ranks: Vec<f32> = sample.map(|item| ranking.uselessness(&item)).collect();
         ranks.sort_unstable_by(f32::total_cmp);
@@ -223,7 +223,8 @@ impl Store {
         for (mark, bit) in SAVED_MARKS {
             header.set_mark(mark, record.marks & bit != 0);
         }
-        self.census.add(&self.memory.item(handle));
+        let item = self.memory.item(handle);
+        self.census.add(item.class(), item.size_bytes(), item.reads());
     }
 
     fn live_items(&self) -> impl Iterator<Item = Item<'_>> {

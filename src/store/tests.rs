@@ -1,1 +1,444 @@
+use std::collections::HashMap;
 
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::snapshot::Loaded;
+use super::*;
+use crate::limits::{KIB, MAINTENANCE_WORK, MIB};
+use crate::operation::Mode;
+use crate::time::TICK_MS;
+
+const START: Now = Now { uptime_ms: 0, unix_ms: 1_800_000_000_000 };
+
+fn store_with(memory_bytes: usize, change: impl FnOnce(&mut Settings)) -> Store {
+    let mut settings = Settings { seed: Some(1), ..Settings::with_memory(memory_bytes) };
+    change(&mut settings);
+    Store::new(settings, START).unwrap()
+}
+
+fn store(megabytes: usize) -> Store {
+    store_with(megabytes * MIB, |_| {})
+}
+
+fn name(number: usize) -> Vec<u8> {
+    format!("key:{number:016}").into_bytes()
+}
+
+fn pattern(salt: usize, len: usize) -> Vec<u8> {
+    (0..len).map(|at| (salt + at + at / 251) as u8).collect()
+}
+
+impl Store {
+    fn try_set(&mut self, key: &[u8], value: &[u8], exptime: i64) -> Result<Handle, Refusal> {
+        self.write(self.key(key), value, &Write::new(Mode::Set, 0, self.now.deadline(exptime)))
+    }
+
+    fn fill(&mut self, numbers: std::ops::Range<usize>, len: usize, exptime: i64) {
+        for number in numbers {
+            self.try_set(&name(number), &pattern(number, len), exptime).unwrap();
+            self.maintain();
+        }
+    }
+
+    fn read(&mut self, key: &[u8]) -> Option<Vec<u8>> {
+        self.get(self.key(key), None).map(|handle| self.item(handle).value().to_vec())
+    }
+
+    fn hits(&mut self, numbers: std::ops::Range<usize>) -> usize {
+        numbers.filter(|&number| self.get(self.key(&name(number)), None).is_some()).count()
+    }
+
+    fn wait_ms(&mut self, ms: u64) {
+        self.set_time(self.now.plus_ms(ms));
+    }
+
+    fn settle(&mut self) {
+        while self.next_maintenance_ms().is_some_and(|at| at <= self.now.uptime_ms) {
+            self.maintain();
+        }
+    }
+
+    fn evictions(&self) -> u64 {
+        self.events.total(|class| class.evicted)
+    }
+
+    /// Recounts everything from the pages, and compares it with the running totals.
+    pub fn check_accounting(&mut self) {
+        self.settle();
+        let (mut census, mut filed) = (Census::new(), 0);
+        let mut chunks = [0; Class::CHUNKS.len()];
+        for class in Class::for_items() {
+            let handles: Vec<_> = self
+                .memory
+                .pages_in(class)
+                .iter()
+                .flat_map(|&page| self.memory.taken_in(page))
+                .collect();
+            assert_eq!(handles.len(), self.memory.taken_slots(class));
+            for handle in handles {
+                let item = self.item(handle);
+                assert_eq!(self.locate(self.key(item.key())), Some(handle));
+                assert!(!item.deadline().has_passed(self.now), "the wheel has missed an item");
+                census.add(class, item.size_bytes(), item.reads());
+                filed += usize::from(item.deadline() != Deadline::NEVER);
+                let layout = Layout::new(item.key().len(), item.value().len(), item.flags());
+                chunks
+                    .iter_mut()
+                    .zip(layout.chunks())
+                    .for_each(|(total, (_, count))| *total += count);
+            }
+        }
+        assert_eq!(census, self.census);
+        assert_eq!(chunks, Class::CHUNKS.map(|class| self.memory.taken_slots(class)));
+        assert_eq!(filed, self.wheel.count(&self.memory));
+        let used = self.resident_page_bytes() + self.index.bytes() + self.policy.ghosts.bytes();
+        assert!(used <= self.settings.memory_bytes || !self.settings.evicts, "{used} bytes");
+    }
+}
+
+#[derive(Clone, Debug)]
+enum Step {
+    Write { key: usize, mode: Mode, len: usize, flags: u32, exptime: i64 },
+    Get(usize),
+    Touch(usize, i64),
+    Delete(usize),
+    Wait(u64),
+    Flush(i64),
+    Maintain,
+}
+
+fn steps() -> impl Strategy<Value = Vec<Step>> {
+    let (key, exptime) =
+        (0..60usize, prop_oneof![4 => Just(0), 1 => Just(-1), 4 => 1..5i64, 2 => 1..300_000i64]);
+    let mode = prop::sample::select(
+        &[Mode::Set, Mode::Set, Mode::Set, Mode::Add, Mode::Replace, Mode::Append, Mode::Prepend][..],
+    );
+    let len = prop_oneof![0..100usize, 0..2200usize, 1900..40_000usize, 30_000..150_000usize];
+    let flags = prop_oneof![Just(0), any::<u32>()];
+    let write = (key.clone(), mode, len, flags, exptime.clone());
+    let step = prop_oneof![
+        60 => write.prop_map(|(key, mode, len, flags, exptime)| Step::Write { key, mode, len, flags, exptime }),
+        30 => key.clone().prop_map(Step::Get),
+        8 => (key.clone(), exptime).prop_map(|(key, exptime)| Step::Touch(key, exptime)),
+        8 => key.prop_map(Step::Delete),
+        8 => prop_oneof![9 => 0..1500u64, 1 => 0..100_000_000u64].prop_map(Step::Wait),
+        1 => (-1..3i64).prop_map(Step::Flush),
+        8 => Just(Step::Maintain),
+    ];
+    prop::collection::vec(step, 200..600)
+}
+
+/// The model forgets an item only when the store counts an eviction for it.
+fn check_against_a_model(steps: Vec<Step>, evicts: bool) {
+    let mut store = store_with(MIB, |settings| {
+        (settings.evicts, settings.item_limit_bytes) = (evicts, 256 * KIB)
+    });
+    let mut model: HashMap<usize, (Vec<u8>, u32, Deadline)> = HashMap::new();
+    let mut flush_at = Deadline::NEVER;
+    for (salt, step) in steps.into_iter().enumerate() {
+        let (now, evictions) = (store.now, store.evictions());
+        match step {
+            Step::Write { key, mode, len, flags, exptime } => {
+                let (value, deadline, old) =
+                    (pattern(salt, len), now.deadline(exptime), model.get(&key).cloned());
+                let new = match (mode, old) {
+                    (Mode::Append, Some((old, flags, deadline))) => {
+                        Some(([old, value.clone()].concat(), flags, deadline))
+                    }
+                    (Mode::Prepend, Some((old, flags, deadline))) => {
+                        Some(([value.clone(), old].concat(), flags, deadline))
+                    }
+                    (Mode::Set, _) | (Mode::Add, None) | (Mode::Replace, Some(_)) => {
+                        Some((value.clone(), flags, deadline))
+                    }
+                    _ => None,
+                };
+                let new = new.filter(|new| new.0.len() <= store.max_value_bytes(20, new.1));
+                match store.write(store.key(&name(key)), &value, &Write::new(mode, flags, deadline))
+                {
+                    Ok(_) => drop(model.insert(key, new.expect("the condition does not hold"))),
+                    Err(Refusal::OutOfMemory) if !evicts && mode == Mode::Set => {
+                        drop(model.remove(&key))
+                    }
+                    Err(_) => assert!(new.is_none() || !evicts),
+                }
+            }
+            Step::Get(key) => {
+                let found = store.get(store.key(&name(key)), None).map(|handle| store.item(handle));
+                let found =
+                    found.map(|item| (item.value().to_vec(), item.flags(), item.deadline()));
+                assert!(found.as_ref() == model.get(&key));
+            }
+            Step::Touch(key, exptime) => {
+                let expected = model.get_mut(&key).map(|item| item.2 = now.deadline(exptime));
+                assert_eq!(
+                    store.get(store.key(&name(key)), Some(now.deadline(exptime))).is_some(),
+                    expected.is_some()
+                );
+            }
+            Step::Delete(key) => {
+                assert_eq!(
+                    store.delete(store.key(&name(key)), &Delete::default()).is_ok(),
+                    model.remove(&key).is_some()
+                );
+            }
+            Step::Wait(ms) => store.wait_ms(ms),
+            Step::Flush(delay) => {
+                flush_at = now.deadline(delay);
+                store.flush(flush_at);
+            }
+            Step::Maintain => store.check_accounting(),
+        }
+        if flush_at.has_passed(store.now) {
+            (flush_at, model) = (Deadline::NEVER, HashMap::new());
+        }
+        model.retain(|_, item| !item.2.has_passed(store.now));
+        let gone = model.extract_if(|&key, _| store.peek(store.key(&name(key))).is_none()).count();
+        assert_eq!(gone as u64, store.evictions() - evictions);
+    }
+    store.check_accounting();
+    assert_eq!(store.census.items, model.len());
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 48, failure_persistence: None, rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+    #[test]
+    fn a_tiny_store_agrees_with_a_model(steps in steps(), evicts in prop::bool::weighted(0.75)) {
+        check_against_a_model(steps, evicts);
+    }
+}
+
+#[test]
+fn keys_with_the_same_hash_keep_their_own_values() {
+    let mut store = store(1);
+    let mut seen = HashMap::new();
+    let (a, b) = (0..)
+        .map(name)
+        .find_map(|key| seen.insert(store.key(&key).hash, key.clone()).map(|twin| (twin, key)))
+        .unwrap();
+    store.try_set(&a, b"first", 0).unwrap();
+    assert_eq!(store.read(&b), None);
+    store.try_set(&b, b"second", 0).unwrap();
+    assert_eq!(
+        (store.read(&a).unwrap(), store.read(&b).unwrap()),
+        (b"first".into(), b"second".into())
+    );
+    store.delete(store.key(&a), &Delete::default()).unwrap();
+    assert_eq!((store.read(&a), store.read(&b).unwrap()), (None, b"second".into()));
+}
+
+#[test]
+fn values_at_every_edge_of_a_layout_come_back_whole() {
+    let mut store = store(4);
+    for edge in [0, 2048, 4096, 8192, 10_240, 32_768, 40_960, 65_536] {
+        for len in edge - edge.min(130)..edge + 20 {
+            store.try_set(b"k", &pattern(len, len), 0).unwrap();
+            assert!(store.read(b"k").unwrap() == pattern(len, len), "{len} bytes");
+        }
+    }
+    store.check_accounting();
+}
+
+#[test]
+fn the_wheel_frees_unread_items_on_time_at_every_level() {
+    for secs in [1, 3, 200, 10_000, 600_000, 40_000_000, 2_500_000_000] {
+        let mut store = store(1);
+        store.wait_ms(777);
+        store.try_set(b"k", b"v", store.now.unix_secs() as i64 + secs).unwrap();
+        while let Some(at) = store.next_maintenance_ms() {
+            store.wait_ms(at - store.now.uptime_ms);
+            store.maintain();
+        }
+        assert_eq!(store.census.items, 0);
+        assert!((0..TICK_MS).contains(&(store.now.uptime_ms - secs as u64 * 1000)), "{secs} s");
+    }
+}
+
+#[test]
+fn mass_expiry_a_flush_and_a_lower_limit_all_work_in_small_steps() {
+    let causes: [fn(&mut Store); 3] = [
+        |store| store.wait_ms(60_100),
+        |store| store.flush(Deadline::PAST),
+        |store| store.set_memory_limit(2 * MIB).unwrap(),
+    ];
+    for cause in causes {
+        let mut store = store(32);
+        store.fill(0..100_000, 32, 60);
+        cause(&mut store);
+        while store.next_maintenance_ms().is_some_and(|at| at <= store.now.uptime_ms) {
+            let before = store.work;
+            store.maintain();
+            assert!(store.work - before < 3 * MAINTENANCE_WORK);
+        }
+        assert!(store.census.items < 25_000);
+        store.check_accounting();
+    }
+}
+
+#[test]
+fn expired_items_go_before_live_ones() {
+    let mut store = store(4);
+    for number in 0..16_000 {
+        store.fill(number..number + 1, 150, number as i64 % 2);
+    }
+    store.wait_ms(2000);
+    for number in 16_000..18_000 {
+        store.try_set(&name(number), &pattern(0, 700), 0).unwrap();
+    }
+    assert_eq!((store.evictions(), store.hits(0..18_000)), (0, 10_000));
+}
+
+#[test]
+fn a_scan_does_not_push_out_popular_items() {
+    let mut store = store(4);
+    store.fill(0..3000, 300, 0);
+    (0..3).for_each(|_| assert_eq!(store.hits(0..3000), 3000));
+    store.fill(10_000..60_000, 300, 0);
+    assert!(store.hits(0..3000) > 2900);
+}
+
+#[test]
+fn items_written_now_and_read_later_outlast_formerly_popular_ones() {
+    let mut store = store(4);
+    store.fill(0..11_000, 300, 0);
+    (0..8).for_each(|_| _ = store.hits(0..11_000));
+    let mut hits = 0;
+    for number in 100_000..130_000 {
+        store.fill(number..number + 1, 300, 0);
+        hits += store.hits(number - 4000..number - 3999);
+    }
+    assert!(hits > 25_500, "{hits} of 26,000");
+}
+
+#[test]
+fn after_a_shift_of_sizes_the_new_ones_get_the_memory_and_the_index_shrinks() {
+    let mut store = store(8);
+    store.fill(0..150_000, 8, 0);
+    let index_bytes = store.index_bytes();
+    store.fill(200_000..200_160, 100_000, 0);
+    assert!(store.hits(200_000..200_160) >= 70);
+    assert!(store.index_bytes() < index_bytes / 4);
+    store.fill(300_000..500_000, 8, 0);
+    assert!(store.hits(300_000..500_000) > 85_000);
+    store.check_accounting();
+}
+
+#[test]
+fn a_large_write_gathers_room_in_steps_that_small_writes_cannot_undo() {
+    let mut store = store(8);
+    store.fill(0..100_000, 32, 0);
+    let mut steps = 0;
+    while !store.prepare_large_write(store.key(b"large"), 1_000_000, store.work + 1000) {
+        store.fill(200_000 + 500 * steps..200_500 + 500 * steps, 32, 0);
+        steps += 1;
+        assert!(steps < 500);
+    }
+    let before = store.work;
+    store.try_set(b"large", &pattern(0, 1_000_000), 0).unwrap();
+    assert!(
+        steps > 10 && store.work - before < 10_000,
+        "{steps} steps, then {} work",
+        store.work - before
+    );
+}
+
+#[test]
+fn without_eviction_a_full_store_refuses_and_keeps_what_it_has() {
+    let mut store = store_with(2 * MIB, |settings| settings.evicts = false);
+    let stored = (0..)
+        .take_while(|&number| store.try_set(&name(number), &pattern(0, 8192), 0).is_ok())
+        .count();
+    let append = Write::new(Mode::Append, 0, Deadline::NEVER);
+    assert_eq!(
+        store.write(store.key(&name(0)), &pattern(0, 100_000), &append),
+        Err(Refusal::NotStored)
+    );
+    assert!(stored > 200);
+    assert_eq!((store.hits(0..stored), store.read(&name(0))), (stored, Some(pattern(0, 8192))));
+}
+
+fn saved(store: &Store) -> Vec<u8> {
+    let mut file = Vec::new();
+    store.save(&mut file).unwrap();
+    file
+}
+
+const FIXTURE: &[u8] = include_bytes!("../../tests/fixtures/snapshot-v1");
+
+#[test]
+fn a_version_1_snapshot_opens_whole_and_time_spent_down_counts() {
+    let mut store = store(1);
+    store.set_time(Now { uptime_ms: 5, unix_ms: START.unix_ms + 30_000 });
+    assert_eq!(store.load(FIXTURE).unwrap(), Loaded { items: 2, expired: 1, left_out: 0 });
+    let describe = |item: Item| {
+        let marks = [Mark::Fetched, Mark::Stale, Mark::Won].map(|mark| item.has(mark));
+        (
+            item.value().to_vec(),
+            item.flags(),
+            item.cas(),
+            item.deadline().remaining_secs(store.now),
+            item.idle_secs(store.now),
+            marks,
+        )
+    };
+    let item = |key: &[u8]| store.peek(store.key(key)).map(describe);
+    assert_eq!(
+        item(b"lasting"),
+        Some((b"a\r\n\0".into(), 0xdead_beef, 41, None, 37, [true, false, false]))
+    );
+    assert_eq!(
+        item(b"a minute"),
+        Some((vec![b'x'; 3000], 0, u64::MAX, Some(30), 30, [false, true, true]))
+    );
+    let new = store.try_set(b"new", b"", 0).unwrap();
+    assert_eq!(store.item(new).cas(), 100);
+    store.check_accounting();
+}
+
+#[test]
+fn a_snapshot_that_is_cut_changed_foreign_or_newer_is_refused() {
+    let error = |file: &[u8]| store(1).load(file).unwrap_err().to_string();
+    for at in (0..200).chain(FIXTURE.len() - 60..FIXTURE.len()) {
+        let mut changed = FIXTURE.to_vec();
+        changed[at] ^= 0x10;
+        let cause = match at {
+            ..8 => "not an ebbcache snapshot",
+            8..12 => "newer",
+            _ => "damaged",
+        };
+        assert!(error(&changed).contains(cause), "byte {at}");
+        assert!(
+            error(&FIXTURE[..at]).contains(if at < 8 { cause } else { "damaged" }),
+            "{at} bytes"
+        );
+    }
+}
+
+#[test]
+fn a_smaller_store_loads_the_most_useful_items() {
+    let mut large = store(16);
+    large.fill(0..30_000, 300, 0);
+    large.fill(30_000..30_001, 900_000, 0);
+    (0..3).for_each(|_| _ = large.hits(5000..6000));
+    let mut small = store_with(2 * MIB, |settings| settings.item_limit_bytes = 100 * KIB);
+    let loaded = small.load(&saved(&large)[..]).unwrap();
+    assert_eq!((loaded.items + loaded.left_out, loaded.items), (30_001, small.census.items as u64));
+    assert_eq!(
+        (small.hits(5000..6000), small.hits(28_000..30_000), small.hits(0..5000)),
+        (1000, 2000, 0)
+    );
+    small.check_accounting();
+}
+
+#[test]
+fn a_planned_flush_survives_a_restart() {
+    let mut before = store(1);
+    before.fill(0..5, 10, 0);
+    before.flush(START.deadline(10));
+    let mut after = store(1);
+    assert_eq!(after.load(&saved(&before)[..]).unwrap().items, 5);
+    after.wait_ms(10_100);
+    assert_eq!(after.hits(0..5), 0);
+}

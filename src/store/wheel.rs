@@ -95,6 +95,16 @@ impl Wheel {
         self.first_in(DUE)
     }
 
+    #[cfg(test)]
+    pub fn count(&self, memory: &Memory) -> usize {
+        let next = |&item: &Handle| {
+            Some(memory.header(item).link(Link::Next)).filter(|next| next.0 >= Handle::FIRST)
+        };
+        (0..=DUE.0)
+            .map(|list| std::iter::successors(self.first_in(Handle(list)), next).count())
+            .sum()
+    }
+
     fn next_slot(&self) -> Option<(usize, usize)> {
         let level = self.occupied.iter().position(|&slots| slots != 0)?;
         Some((level, self.occupied[level].trailing_zeros() as usize))

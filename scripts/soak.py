@@ -1,0 +1,148 @@
+"""The body of soak.sh: PROGRAMS_FOLDER SECONDS.
+
+ebbcache-bench keeps the cache full with changing sizes and TTLs, and checks each value against its
+key. Meanwhile this script keeps a model of keys of its own, which also catches an outdated value.
+"""
+
+import random
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+MEMORY_MIB = 64
+SLACK_MIB = 8
+LOADS = [
+    "-v 8-64 -k 2000000 -d 32",
+    "-v 32-1024 -k 1000000 -d 16 --distribution zipf",
+    "-v 1000-20000 -k 20000 -d 4 --protocol meta",
+    "-v 100000-1000000 -k 300 -c 4",
+    "-v 0-3000 -k 200000 -d 8 --protocol binary",
+    "-v 300 -k 500000 --multiget 20",
+]
+
+
+def require(condition: bool, problem: str) -> None:
+    if not condition:
+        sys.exit(f"soak: {problem}")
+
+
+class Server:
+    def __init__(self, programs: Path, flags: list[str]) -> None:
+        command = [str(programs / "ebbcache"), "-p", "0", *flags]
+        self.process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
+        self.port = 0
+
+    def __enter__(self) -> "Server":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.process.kill()
+        self.process.wait()
+
+    def connect(self) -> None:
+        for line in self.process.stderr or []:
+            if "listening on" in line:
+                self.port = int(line.rsplit(":", 1)[1])
+                break
+        require(self.port > 0, "the server did not start")
+        self.peer = socket.create_connection(("127.0.0.1", self.port), timeout=30)
+        self.replies = self.peer.makefile("rb")
+
+    def ask(self, request: bytes) -> bytes:
+        self.peer.sendall(request + b"\r\n")
+        return self.replies.readline().rstrip()
+
+    def get(self, key: bytes) -> bytes | None:
+        line = self.ask(b"mg %s v" % key)
+        return None if line == b"EN" else self.replies.read(int(line.split()[1]) + 2)[:-2]
+
+    def resident_mib(self) -> float:
+        pages = int(Path(f"/proc/{self.process.pid}/statm").read_text().split()[1])
+        return pages * 4096 / 2**20
+
+
+def check_a_key(server: Server, model: dict[bytes, tuple[bytes, float]], rng: random.Random) -> int:
+    """One random step. Returns 1 if it has compared a value."""
+    key, choice = b"model:%d" % rng.randrange(300), rng.random()
+    if choice < 0.3:
+        value, ttl = rng.randbytes(rng.choice([5, 500, 50_000])), rng.choice([0, 1, 2])
+        require(server.ask(b"ms %s %d T%d\r\n%s" % (key, len(value), ttl, value)) == b"HD", "a set")
+        model[key] = (value, time.monotonic() + ttl + 0.05 if ttl else float("inf"))
+    elif choice < 0.35:
+        server.ask(b"md " + key)
+        model.pop(key, None)
+    elif choice < 0.45:
+        if server.ask(b"ms %s 3 MA\r\nabc" % key) == b"HD":
+            model[key] = (model[key][0] + b"abc", model[key][1])
+    else:
+        asked_at, found = time.monotonic(), server.get(key)
+        if found is not None:
+            is_right = key in model and found == model[key][0] and asked_at < model[key][1]
+            require(is_right, f"a wrong, deleted or expired value for {key!r}")
+            return 1
+    return 0
+
+
+def soak(programs: Path, seconds: float) -> None:
+    rng, end = random.Random(1), time.monotonic() + seconds
+    model: dict[bytes, tuple[bytes, float]] = {}
+    peaks: list[float] = []
+    compared = 0
+    with Server(programs, ["-m", str(MEMORY_MIB)]) as server:
+        server.connect()
+        while time.monotonic() < end:
+            flags = f"-p {server.port} -t {min(5, seconds / 12)} -g 60 --no-prefill"
+            flags += f" --seed {len(peaks)} --ttl {rng.choice([0, 1, 3, 600])}"
+            command = [str(programs / "ebbcache-bench"), *flags.split()]
+            command += LOADS[len(peaks) % len(LOADS)].split()
+            peaks.append(0)
+            with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as load:
+                while load.poll() is None:
+                    compared += sum(check_a_key(server, model, rng) for _ in range(20))
+                    peaks[-1] = max(peaks[-1], server.resident_mib())
+                require(load.returncode == 0, f"{command}: {load.communicate()[0]}")
+            if rng.random() < 0.05:
+                server.ask(b"flush_all")
+                model.clear()
+    first, last = max(peaks[: len(peaks) // 2]), max(peaks[len(peaks) // 2 :])
+    print(f"{len(peaks)} loads, and {compared} values compared with the model")
+    print(f"peak resident memory: {first:.1f} MiB in the first half, {last:.1f} in the second")
+    require(compared > 0, "no value was compared")
+    require(max(peaks) <= MEMORY_MIB + SLACK_MIB, "memory went past its limit")
+    require(last <= first + 2, "memory is not flat")
+
+
+def kills(programs: Path, rounds: int) -> None:
+    """Each round overwrites a key, so any older snapshot that came back would show."""
+    rng, warm_starts = random.Random(2), 0
+    with tempfile.TemporaryDirectory() as folder:
+        flags = ["-e", f"{folder}/snapshot"]
+        for number in range(rounds):
+            with Server(programs, flags):
+                time.sleep(rng.uniform(0, 0.05))
+            with Server(programs, flags) as server:
+                server.connect()
+                found = server.get(b"round")
+                require(found in (None, b"%09d" % (number - 1)), "an overwritten value is back")
+                warm_starts += found is not None
+                load = f"-p {server.port} -k 200000 -d 32 -n 300000 -g 30 --no-prefill"
+                bench = [str(programs / "ebbcache-bench"), *load.split()]
+                subprocess.run(bench, check=True, stdout=subprocess.DEVNULL)
+                server.ask(b"ms round 9\r\n%09d" % number)
+                server.process.send_signal(signal.SIGTERM)
+                if number % 2:
+                    time.sleep(rng.uniform(0, 0.1))
+                else:
+                    require(server.process.wait() == 0, "a save failed")
+    print(f"{rounds} rounds of kills during load and save; {warm_starts} starts were warm")
+    require(warm_starts > 0, "no start was warm")
+
+
+if __name__ == "__main__":
+    duration = float(sys.argv[2])
+    soak(Path(sys.argv[1]), duration)
+    kills(Path(sys.argv[1]), max(10, int(duration / 30)))

@@ -1,0 +1,52 @@
+//! What the targets under tests/fuzz need of the crate's insides.
+
+use crate::limits::MIB;
+use crate::service::Credentials;
+use crate::service::test_peer::TestPeer;
+use crate::store::{Settings, Store};
+use crate::time::Now;
+
+/// The first byte picks the flags and how the rest is cut up. Any cut must give the same replies.
+fn requests(flags: &[&str], data: &[u8]) {
+    let [choice, input @ ..] = data else { return };
+    let flags = format!("-m 1 -I 4k {}", flags[usize::from(*choice) % flags.len()]);
+    let whole = TestPeer::new(&flags).converse([input].into_iter());
+    let cut = TestPeer::new(&flags).converse(input.chunks(1 + usize::from(choice >> 3)));
+    // These stats tell how the work was done, which does differ.
+    let has_timings = memchr::memmem::find(&whole, b"rusage_user").is_some();
+    assert!(has_timings || whole == cut, "{}\n{}", whole.escape_ascii(), cut.escape_ascii());
+}
+
+pub fn text(data: &[u8]) {
+    requests(&["-B ascii", "-A -M -C -R 3"], data);
+}
+
+pub fn binary(data: &[u8]) {
+    requests(&["-B binary -Y users", "-B binary"], data);
+}
+
+pub fn dialects(data: &[u8]) {
+    requests(&["-B line", "-B lite", "-B line -Y users", "-B lite -Y users", "-Y users"], data);
+}
+
+/// Items are taken in before the checksum is reached, so a wrong one hides none of the loader.
+pub fn snapshot(data: &[u8]) {
+    let new_store = || {
+        Store::new(Settings::with_memory(MIB), Now { uptime_ms: 9, unix_ms: 1_800_000_000_000 })
+            .unwrap()
+    };
+    let (mut store, mut saved) = (new_store(), Vec::new());
+    let _ = store.load(data);
+    let items = store.save(&mut saved).unwrap();
+    assert_eq!(new_store().load(&saved[..]).unwrap().items, items);
+}
+
+/// Flags, the auth file, and the client's list of servers.
+pub fn settings(data: &[u8]) {
+    let _ = Credentials::parse(data).map(|users| users.accept(b"user", data));
+    let text = String::from_utf8_lossy(data);
+    if let Err(cause) = crate::config::parse(text.split('\n')) {
+        assert!(!cause.contains('\n'));
+    }
+    let _ = crate::client::Client::connect(&text);
+}

@@ -1,0 +1,62 @@
+//! A client of the service without a socket, for tests and fuzzing.
+
+use super::{Credentials, Output, Peer, Service, Session, Stop};
+use crate::config::{Invocation, parse};
+use crate::store::Store;
+use crate::time::Now;
+
+pub struct TestPeer {
+    pub service: Service,
+    session: Session,
+    input: Vec<u8>,
+    pub now: Now,
+    pub is_closed: bool,
+}
+
+impl TestPeer {
+    /// With `-Y`, the one user is `app`, with the password `secret`.
+    pub fn new(flags: &str) -> TestPeer {
+        let Ok(Invocation::Serve(mut config)) = parse(flags.split_whitespace()) else {
+            panic!("bad flags: {flags}")
+        };
+        config.store.seed = Some(1);
+        let now = Now { uptime_ms: 0, unix_ms: 1_800_000_000_000 };
+        let credentials =
+            config.auth_file.as_ref().map(|_| Credentials::parse(b"app:secret").unwrap());
+        let mut service =
+            Service::new(Store::new(config.store.clone(), now).unwrap(), &config, credentials);
+        let session = service.open(
+            config.protocol,
+            Peer { address: None, listener: "unix:test".into() },
+            now,
+        );
+        TestPeer { service, session, input: Vec::new(), now, is_closed: false }
+    }
+
+    /// The replies to all that can run once `bytes` have arrived.
+    pub fn send(&mut self, bytes: &[u8], at_end: bool) -> Vec<u8> {
+        self.input.extend_from_slice(bytes);
+        let (mut replies, mut taken) = (Vec::new(), 0);
+        while !self.is_closed {
+            let mut bytes = Vec::new();
+            let out = &mut Output::new(&mut bytes, None);
+            let (len, stop) =
+                self.service.run(&mut self.session, &self.input[taken..], at_end, out, self.now);
+            replies.extend(bytes);
+            taken += len;
+            self.is_closed = matches!(stop, Stop::Closed | Stop::ShutDown);
+            if stop == Stop::NeedsInput {
+                break;
+            }
+        }
+        self.input.drain(..taken);
+        replies
+    }
+
+    /// Sends the pieces one by one, and then closes.
+    pub fn converse<'a>(mut self, pieces: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
+        let mut replies: Vec<u8> = pieces.flat_map(|piece| self.send(piece, false)).collect();
+        replies.extend(self.send(b"", true));
+        replies
+    }
+}

@@ -1,0 +1,125 @@
+//! The client library, with nothing but ebbcache.
+
+mod failure;
+mod suite;
+
+use ebbcache::TestServer;
+use ebbcache::client::{
+    Client, Distribution, Error, Hash, Local, Protocol, Remote, RemoteBuilder, TwoLevel,
+};
+
+fn builder(servers: &[TestServer]) -> RemoteBuilder {
+    servers
+        .iter()
+        .fold(Remote::builder(), |builder, server| builder.servers(&server.address().to_string()))
+}
+
+fn start<const N: usize>() -> [TestServer; N] {
+    [(); N].map(|()| TestServer::start().unwrap())
+}
+
+fn local() -> Local {
+    Local::new(32 << 20).unwrap()
+}
+
+#[test]
+fn remote_text_on_three_servers() {
+    let servers = start::<3>();
+    suite::run(|| {
+        Client::new(builder(&servers).distribution(Distribution::Ketama).build().unwrap())
+    });
+}
+
+#[test]
+fn remote_binary() {
+    let servers = start::<1>();
+    suite::run(|| Client::new(builder(&servers).protocol(Protocol::Binary).build().unwrap()));
+}
+
+#[test]
+fn in_process() {
+    let cache = Client::new(local());
+    suite::run(|| cache.clone());
+}
+
+#[test]
+fn two_levels() {
+    let servers = start::<1>();
+    suite::run(|| Client::new(TwoLevel::new(local(), builder(&servers).build().unwrap())));
+}
+
+#[test]
+fn two_levels_read_through_and_write_to_both() {
+    let servers = start::<2>();
+    let remote = |level: usize| builder(&servers[level..=level]).build().unwrap();
+    let (cache, front, back) = (
+        Client::new(TwoLevel::new(remote(0), remote(1))),
+        Client::new(remote(0)),
+        Client::new(remote(1)),
+    );
+    back.set("read", 1).unwrap();
+    assert_eq!((cache.get("read").unwrap(), front.get("read").unwrap()), (Some(1), Some(1)));
+    cache.set("written", 2).unwrap();
+    assert_eq!((front.get("written").unwrap(), back.get("written").unwrap()), (Some(2), Some(2)));
+}
+
+#[test]
+fn a_namespace_can_be_left_out_of_the_hash() {
+    let servers = start::<3>();
+    let (remote, cache) = (
+        builder(&servers).build().unwrap(),
+        Client::new(builder(&servers).build().unwrap()).namespace("ns"),
+    );
+    for (key, counts) in ('a'..='z').map(String::from).zip([true, false].into_iter().cycle()) {
+        cache.hash_namespace(counts).set(&key, 1).unwrap();
+        let home = remote.server_index(if counts { format!("ns:{key}") } else { key.clone() });
+        assert_eq!(
+            Client::new(builder(&servers[home..=home]).build().unwrap())
+                .get(format!("ns:{key}"))
+                .unwrap(),
+            Some(1)
+        );
+    }
+}
+
+#[test]
+fn both_protocols_log_in_and_a_bad_login_is_no_miss() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, "app:pass word").unwrap();
+    let servers = [TestServer::with_flags(&["-Y", file.path().to_str().unwrap()]).unwrap()];
+    for protocol in [Protocol::Text, Protocol::Binary] {
+        let builder = builder(&servers).protocol(protocol);
+        let get = |builder: RemoteBuilder| Client::new(builder.build().unwrap()).get::<u8>("k");
+        assert!(matches!(get(builder.clone()), Err(Error::Authentication(_))));
+        assert!(matches!(
+            get(builder.clone().login("app", "wrong")),
+            Err(Error::Authentication(_))
+        ));
+        assert_eq!(get(builder.login("app", "pass word")).unwrap(), None);
+    }
+}
+
+/// The `external` tests compare with libmemcached and twemproxy themselves.
+#[test]
+fn keys_stay_where_they_were_released_to_be() {
+    let cases = [
+        ("default", "modula", "2400111021110121"),
+        ("md5", "ketama_weighted", "2043400421141321"),
+        ("crc", "modula", "2204113230244100"),
+        ("fnv1_32", "ketama", "2423421210242040"),
+        ("fnv1a_32", "consistent", "1414434441434212"),
+        ("fnv1_64", "ketama_spy", "1241144301004144"),
+        ("fnv1a_64", "modula", "3221312321431003"),
+        ("jenkins", "ketama", "2340200011102200"),
+        ("hsieh", "modula", "4104001241314222"),
+        ("murmur", "ketama_spy", "4442144110114132"),
+    ];
+    for (hash, distribution, expected) in cases {
+        let builder =
+            Remote::builder().servers("a,b:11212,c,d:1,e").hash(hash.parse::<Hash>().unwrap());
+        let remote = builder.distribution(distribution.parse().unwrap()).build().unwrap();
+        let homes: String =
+            (1..=16).map(|len| remote.server_index("ké y".repeat(len)).to_string()).collect();
+        assert_eq!(homes, expected, "{hash} {distribution}");
+    }
+}

@@ -1,0 +1,216 @@
+//! What every backend must do.
+
+use std::collections::HashMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::{Duration, SystemTime};
+
+use ebbcache::client::{Client, Error, Expiry, Outcome, Result};
+
+const MINUTE: Duration = Duration::from_secs(60);
+
+/// `connect` gives another client on the same cache.
+pub fn run(connect: impl Fn() -> Client + Sync) {
+    let cache = connect();
+    cache.flush_all().unwrap();
+    let parts = [conditions, counters, expiry, values, keys, many, helpers, locks, split_values];
+    for (number, part) in parts.into_iter().enumerate() {
+        part(&cache.namespace(format!("part {number}"))).unwrap();
+    }
+    std::thread::scope(|scope| {
+        for _ in 0..4 {
+            scope.spawn(|| {
+                let cache = connect();
+                (0..25).for_each(|_| {
+                    _ = cache.update("raced", |count: Option<u32>| count.unwrap_or(0) + 1).unwrap()
+                });
+            });
+        }
+    });
+    assert_eq!(cache.get_item::<u32>("raced").unwrap().unwrap().value, 100);
+    for server in cache.stats() {
+        assert!(server.stats.unwrap()["curr_items"].parse::<u64>().unwrap() > 0);
+    }
+    cache.flush_all_after(MINUTE, MINUTE).unwrap();
+    assert!(cache.get_item::<u32>("raced").unwrap().is_some());
+    cache.flush_all().unwrap();
+    assert_eq!(cache.get::<u32>("raced").unwrap(), None);
+}
+
+fn text(cache: &Client, key: &str) -> Result<Option<String>> {
+    cache.get(key)
+}
+
+fn conditions(cache: &Client) -> Result<()> {
+    assert_eq!(
+        [
+            cache.replace("k", "x")?,
+            cache.append("k", "x")?,
+            cache.prepend("k", "x")?,
+            cache.delete("k")?
+        ],
+        [false; 4]
+    );
+    assert_eq!(cache.cas("k", "x", 1)?, Outcome::NotFound);
+    assert_eq!((cache.with_flags(u32::MAX).add("k", "b")?, cache.add("k", "x")?), (true, false));
+    assert!(cache.append("k", "c")? && cache.prepend("k", "a")?);
+    let item = cache.get_item::<String>("k")?.unwrap();
+    assert_eq!((item.value.as_str(), item.flags), ("abc", u32::MAX));
+    let outcomes =
+        [cache.cas("k", "x", 0)?, cache.cas("k", "new", item.cas)?, cache.cas("k", "x", item.cas)?];
+    assert_eq!(outcomes, [Outcome::Changed, Outcome::Stored, Outcome::Changed]);
+    assert_eq!(text(cache, "k")?.unwrap(), "new");
+    assert!(cache.replace("k", "last")? && cache.delete("k")?);
+    assert_eq!(text(cache, "k")?, None);
+    Ok(())
+}
+
+fn counters(cache: &Client) -> Result<()> {
+    assert_eq!((cache.incr("n", 1)?, cache.decr("n", 1)?), (None, None));
+    cache.set("n", u64::MAX)?;
+    assert_eq!(
+        [cache.incr("n", 101)?, cache.decr("n", 91)?, cache.get("n")?, cache.decr("n", 10)?],
+        [100, 9, 9, 0].map(Some)
+    );
+    cache.set("n", "words")?;
+    assert!(matches!(cache.incr("n", 1), Err(Error::NotNumeric)));
+    Ok(())
+}
+
+fn expiry(cache: &Client) -> Result<()> {
+    let (now, year) = (SystemTime::now(), Duration::from_secs(365 * 86_400));
+    let lasting =
+        [Expiry::Never, MINUTE.into(), year.into(), Duration::MAX.into(), (now + MINUTE).into()];
+    let past = [Duration::ZERO.into(), (now - MINUTE).into(), SystemTime::UNIX_EPOCH.into()];
+    for expiry in lasting.into_iter().chain(past) {
+        cache.expiring(expiry).set("stored", 1)?;
+        cache.set("touched", 1)?;
+        cache.set("read", 1)?;
+        assert!(cache.touch("touched", expiry)? && cache.get_and_touch("read", expiry)? == Some(1));
+        let left = cache.get_many::<_, u8>(["stored", "touched", "read"])?.len();
+        assert_eq!(left, if past.contains(&expiry) { 0 } else { 3 }, "{expiry:?}");
+    }
+    assert!(!cache.touch("stored", MINUTE)? && cache.add("stored", 2)?);
+    Ok(())
+}
+
+fn values(cache: &Client) -> Result<()> {
+    for value in [&b""[..], b"\r\nEND\r\n\0\xff", &vec![7; 500_000]] {
+        cache.set("k", value)?;
+        assert!(cache.get::<Vec<u8>>("k")?.unwrap() == value);
+    }
+    cache.set("k", b"\xff")?;
+    assert_eq!((text(cache, "k")?, cache.get::<i32>("k")?), (None, None));
+    cache.set("k", -300)?;
+    assert_eq!((cache.get::<i16>("k")?, cache.get::<u16>("k")?), (Some(-300), None));
+    Ok(())
+}
+
+fn keys(cache: &Client) -> Result<()> {
+    let odd = [
+        "a b",
+        "a\\sb",
+        "a\tb",
+        "k\r\nflush_all\r\n",
+        "ключ 鍵",
+        "\0",
+        "'; DROP TABLE t; --",
+        "noreply",
+    ];
+    odd.iter().try_for_each(|key| cache.set(key, key))?;
+    assert_eq!(cache.get_many(odd)?, HashMap::from(odd.map(|key| (key, key.to_owned()))));
+    cache.namespace("inner").set("k", "nested")?;
+    assert_eq!((text(cache, "k")?, text(cache, "inner:k")?.unwrap()), (None, "nested".into()));
+    for key in [String::new(), "k".repeat(250), " ".repeat(125)] {
+        assert!(matches!(cache.set(key, 1), Err(Error::InvalidKey)));
+    }
+    Ok(())
+}
+
+fn many(cache: &Client) -> Result<()> {
+    (0..200).try_for_each(|number| cache.with_flags(number).set(number.to_string(), number))?;
+    let asked = (0..20_000).chain(0..10).map(|number: u32| number.to_string());
+    let items = cache.get_items::<_, u32>(asked)?;
+    assert!(
+        items.len() == 200
+            && items
+                .iter()
+                .all(|(key, item)| *key == item.value.to_string() && item.flags == item.value)
+    );
+    assert!(cache.get_many::<&str, u32>([])?.is_empty());
+    Ok(())
+}
+
+fn helpers(cache: &Client) -> Result<()> {
+    assert_eq!(
+        (cache.get_or_set("set", || 1)?, cache.get_or_set::<u8>("set", || unreachable!())?),
+        (1, 1)
+    );
+    assert_eq!((cache.add_or_get("add", 1)?, cache.add_or_get("add", 2)?), (1, 1));
+    assert_eq!(cache.get_or_add("race", || cache.set("race", 1).map(|()| 2).unwrap())?, 1);
+    cache.set("junk", "no number")?;
+    assert_eq!((cache.get_or_add("junk", || 5)?, cache.get("junk")?), (5, Some(5)));
+    let mut seen = Vec::new();
+    let updated = cache.update("set", |old: Option<u8>| {
+        seen.push(old.unwrap());
+        if seen.len() == 1 {
+            cache.set("set", 10).unwrap();
+        }
+        old.unwrap() + 1
+    });
+    assert_eq!((updated?, seen), (11, vec![1, 10]));
+    let some = cache.get_some(["set", "new", "new"], |missing| {
+        assert_eq!(missing, ["new"]);
+        [("new", 3)]
+    })?;
+    assert_eq!((some, cache.get("new")?), (HashMap::from([("set", 11), ("new", 3)]), Some(3)));
+    Ok(())
+}
+
+fn locks(cache: &Client) -> Result<()> {
+    let first = cache.try_lock("job", MINUTE)?.unwrap();
+    assert!(
+        matches!(cache.lock("job", MINUTE, Duration::ZERO), Err(Error::Contended))
+            && first.extend(MINUTE)?
+    );
+    // As if its time had run out.
+    cache.touch("lock:job", Duration::ZERO)?;
+    let second = cache.try_lock("job", MINUTE)?.unwrap();
+    assert!(!first.extend(MINUTE)? && !first.unlock()? && cache.try_lock("job", MINUTE)?.is_none());
+    assert!(second.unlock()?);
+    assert!(
+        catch_unwind(AssertUnwindSafe(
+            || cache.with_lock("job", MINUTE, MINUTE, || panic!("on purpose"))
+        ))
+        .is_err()
+    );
+    assert_eq!(cache.with_lock("job", MINUTE, Duration::ZERO, || 7)?, 7);
+    Ok(())
+}
+
+fn split_values(plain: &Client) -> Result<()> {
+    let (cache, value) = (
+        plain.split_large_values(true),
+        (0..2_500_000).map(|at| (at % 251) as u8).collect::<Vec<_>>(),
+    );
+    let part_keys = || -> Result<Vec<String>> {
+        let head = plain.get_item::<String>("big")?.unwrap();
+        assert_eq!(head.flags, 0x4000_0005);
+        Ok((0..3)
+            .map(|number| format!("{}:{number}", head.value.strip_suffix(":3").unwrap()))
+            .collect())
+    };
+    cache.with_flags(5).set("big", &value)?;
+    let (item, first_parts) = (cache.get_item::<Vec<u8>>("big")?.unwrap(), part_keys()?);
+    assert!(item.value == value && item.flags == 5);
+    assert!(plain.get::<Vec<u8>>(&first_parts[1])?.unwrap() == value[1_000_000..2_000_000]);
+    assert!(
+        !cache.add("big", &value)? && matches!(cache.append("big", "x"), Err(Error::Invalid(_)))
+    );
+    assert_eq!(cache.with_flags(5).cas("big", &value, item.cas)?, Outcome::Stored);
+    assert!(plain.get_many::<_, Vec<u8>>(first_parts)?.is_empty());
+    let parts = part_keys()?;
+    plain.delete(&parts[2])?;
+    assert_eq!(cache.get::<Vec<u8>>("big")?, None);
+    assert!(cache.delete("big")? && plain.get_many::<_, Vec<u8>>(parts)?.is_empty());
+    Ok(())
+}

@@ -1,0 +1,108 @@
+//! The client library against other software. `scripts/interop.sh` starts that and runs these.
+
+#[path = "client/suite.rs"]
+mod suite;
+
+use std::process::Command;
+
+use ebbcache::client::{Client, Local, Postgres, Protocol, Remote, Tls, TwoLevel};
+
+fn setting(name: &str) -> String {
+    std::env::var(name).unwrap_or_else(|_| panic!("${name} is not set; run scripts/interop.sh"))
+}
+
+#[test]
+fn servers() {
+    for server in setting("SERVERS").split(' ') {
+        for protocol in [Protocol::Text, Protocol::Binary] {
+            suite::run(|| {
+                Client::new(Remote::builder().servers(server).protocol(protocol).build().unwrap())
+            });
+        }
+    }
+}
+
+#[test]
+fn tls_with_a_client_certificate_and_a_login() {
+    let file = |name| format!("{}/{name}", setting("CERTIFICATES"));
+    let tls = Tls::trusting(file("ca.crt"))
+        .unwrap()
+        .identity(file("client.crt"), file("client.key"))
+        .unwrap();
+    let builder = Remote::builder().servers(&setting("SERVERS")).login("app", "secret");
+    suite::run(|| Client::new(builder.clone().tls(tls.clone()).build().unwrap()));
+    assert!(
+        Client::new(builder.tls(tls.server_name("other.invalid")).build().unwrap())
+            .set("k", 1)
+            .is_err()
+    );
+}
+
+#[test]
+fn postgres() {
+    let connect = |table| Postgres::connect(&setting("POSTGRES"), table);
+    suite::run(|| Client::new(connect("odd \"name\"; --").unwrap()));
+    suite::run(|| {
+        Client::new(TwoLevel::new(Local::new(32 << 20).unwrap(), connect("stacked").unwrap()))
+    });
+
+    let mut database = postgres::Client::connect(&setting("POSTGRES"), postgres::NoTls).unwrap();
+    database.batch_execute(include_str!("fixtures/postgres-v1.sql")).unwrap();
+    let cache = Client::new(connect("released").unwrap());
+    let item = cache.get_item::<String>("a b").unwrap().unwrap();
+    assert_eq!(
+        (item.value.as_str(), item.flags, cache.get::<String>("expired").unwrap()),
+        ("41", u32::MAX, None)
+    );
+    for _ in 0..2 {
+        let others = "SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE pid <> pg_backend_pid() AND datname IS NOT NULL";
+        database.batch_execute(others).unwrap();
+        cache.incr("a b", 1).unwrap();
+    }
+    assert_eq!(cache.get("a b").unwrap(), Some(43));
+
+    database.batch_execute("CREATE TABLE foreign_table (key bytea)").unwrap();
+    assert!(connect("foreign_table").is_err());
+}
+
+#[test]
+fn placement_matches_libmemcached() {
+    let keys: Vec<String> = (0..600)
+        .map(|number| format!("{}{number}{}", "k".repeat(number % 29), "é".repeat(number % 3)))
+        .collect();
+    let lists = [
+        "10.0.0.1:11211:1,10.0.0.2:11211:1,10.0.0.3:11212:1",
+        "a:11211:3,b:4000:1,cache.example:11211:7,d:1:2,e:2:1",
+        "a:1:1,a:2:1,a:3:1,a:4:1,a:5:1,a:6:1,a:7:1",
+        "a:11211:1,b:11212:1,c:11211:1,d:1:1,e:11211:1",
+    ];
+    for hash in
+        ["default", "md5", "crc", "fnv1_32", "fnv1a_32", "fnv1_64", "fnv1a_64", "jenkins", "murmur"]
+    {
+        for (distribution, servers) in ["modula", "ketama", "ketama_weighted", "ketama_spy"]
+            .into_iter()
+            .flat_map(|name| lists.map(|list| (name, list)))
+        {
+            let script =
+                concat!(env!("CARGO_MANIFEST_DIR"), "/tests/interop/libmemcached_placement.py");
+            let output = Command::new("python3")
+                .args([script, hash, distribution, servers])
+                .args(&keys)
+                .output()
+                .unwrap();
+            let remote = Remote::builder()
+                .servers(servers)
+                .hash(hash.parse().unwrap())
+                .distribution(distribution.parse().unwrap())
+                .build()
+                .unwrap();
+            let ours: String =
+                keys.iter().map(|key| remote.server_index(key).to_string()).collect();
+            assert_eq!(
+                ours,
+                String::from_utf8_lossy(&output.stdout).trim(),
+                "{hash} {distribution} {servers}"
+            );
+        }
+    }
+}
