@@ -1,7 +1,7 @@
 //! The commands that concern the server or many keys.
 
 use super::request::{Error, Request};
-use super::words::{Words, signed, unsigned};
+use super::words::{self, Words, unsigned};
 use crate::limits::MAX_KEY_BYTES;
 
 /// memcached has 64 classes, but PHP asks for the first 200.
@@ -141,7 +141,7 @@ pub(super) fn parse<'a>(word: &[u8], words: Words<'a>) -> Option<Request<'a>> {
         b"keys" => prefix.map(|prefix| list(Listing::Keys, prefix, u64::MAX)),
         b"delete_prefix" => prefix.map(Admin::DeletePrefix),
         b"flush_all" => first
-            .map_or(Some(0), signed)
+            .map_or(Some(0), words::exptime)
             .map(|delay| Admin::Flush { delay })
             .ok_or(Error::BadExptime),
         b"verbosity" => first.and_then(unsigned).map(Admin::Verbosity).ok_or(Error::BadFormat),

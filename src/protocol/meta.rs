@@ -4,7 +4,7 @@ use base64::Engine;
 use base64::engine::general_purpose::{GeneralPurpose, GeneralPurposeConfig};
 
 use super::request::{self, Error};
-use super::words::{Words, push_number, signed, unsigned};
+use super::words::{self, Words, push_number, unsigned};
 use crate::limits::{MAX_KEY_BYTES, MAX_META_WORDS, MAX_OPAQUE_BYTES};
 use crate::operation::Mode;
 
@@ -85,6 +85,21 @@ impl Flags {
         self.letters & bit(letter) != 0
     }
 
+    fn read_number(&mut self, letter: u8, token: &[u8]) -> Result<(), Error> {
+        match letter {
+            b'T' => self.exptime = words::exptime(token).ok_or(Error::BadToken)?,
+            b'N' => self.create_exptime = words::exptime(token).ok_or(Error::BadToken)?,
+            b'R' => self.recache_exptime = words::exptime(token).ok_or(Error::BadToken)?,
+            b'F' => self.client_flags = unsigned(token).ok_or(Error::BadFormat)?,
+            b'C' => self.if_cas = unsigned(token).ok_or(Error::BadToken)?,
+            b'E' => self.new_cas = unsigned(token).ok_or(Error::BadToken)?,
+            b'J' => self.initial = unsigned(token).ok_or(Error::BadInitial)?,
+            b'D' => self.delta = unsigned(token).ok_or(Error::BadMetaDelta)?,
+            _ => return Err(Error::InvalidFlag),
+        }
+        Ok(())
+    }
+
     pub fn if_cas(&self) -> Option<u64> {
         self.has(b'C').then_some(self.if_cas)
     }
@@ -145,7 +160,8 @@ impl<'a> Request<'a> {
         if self.flags.0.len() > 2 * most_flags && self.flags.count() > most_flags {
             return Err(Error::TooManyFlags);
         }
-        let mut flags = Flags::default();
+        // As in memcached, a bad letter is reported before a bad token, and of those the last.
+        let (mut flags, mut bad_token) = (Flags::default(), None);
         for word in self.flags {
             let (letter, token) = (word[0], &word[1..]);
             match letter {
@@ -158,21 +174,19 @@ impl<'a> Request<'a> {
                 b'b' | b'c' | b'f' | b'h' | b'k' | b'l' | b'q' | b's' | b't' | b'u' | b'v'
                 | b'x' => {}
                 b'I' | b'L' | b'P' => {}
-                b'O' if word.len() > MAX_OPAQUE_BYTES => return Err(Error::OpaqueTooLong),
+                b'O' if word.len() > MAX_OPAQUE_BYTES => {
+                    _ = bad_token.get_or_insert(Error::OpaqueTooLong)
+                }
                 b'O' => {}
-                b'T' => flags.exptime = signed(token).ok_or(Error::BadToken)?,
-                b'N' => flags.create_exptime = signed(token).ok_or(Error::BadToken)?,
-                b'R' => flags.recache_exptime = signed(token).ok_or(Error::BadToken)?,
-                b'F' => flags.client_flags = unsigned(token).ok_or(Error::BadFormat)?,
-                b'C' => flags.if_cas = unsigned(token).ok_or(Error::BadToken)?,
-                b'E' => flags.new_cas = unsigned(token).ok_or(Error::BadToken)?,
-                b'J' => flags.initial = unsigned(token).ok_or(Error::BadInitial)?,
-                b'D' => flags.delta = unsigned(token).ok_or(Error::BadMetaDelta)?,
                 b'M' => flags.mode = token.first().copied().unwrap_or(b' '),
-                _ => return Err(Error::InvalidFlag),
+                _ => match flags.read_number(letter, token) {
+                    Ok(()) => {}
+                    Err(Error::InvalidFlag) => return Err(Error::InvalidFlag),
+                    Err(error) => bad_token = Some(error),
+                },
             }
         }
-        Ok(flags)
+        bad_token.map_or(Ok(flags), Err)
     }
 
     /// Flags take effect in the order in which they stand. False unless both are there.

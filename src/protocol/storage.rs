@@ -4,7 +4,7 @@ use memchr::memchr;
 
 use super::parser::{BodyEnd, Limits, Line, Parsed, Parser, State};
 use super::request::{Error, Request, Storage};
-use super::words::{Words, signed, unsigned};
+use super::words::{self, Words, unsigned};
 use super::{Protocol, meta};
 use crate::limits::MAX_KEY_BYTES;
 use crate::operation::Mode;
@@ -54,7 +54,7 @@ impl Parser {
         };
         let storage = (|| {
             let flags = unsigned(without_plus(flags?))?;
-            let exptime = signed(without_plus(exptime?))?;
+            let exptime = words::exptime(without_plus(exptime?))?;
             let if_cas = if has_cas { Some(words.number()?) } else { None };
             let storage = Storage { mode, key, value: None, flags, exptime, if_cas, noreply };
             (key.len() <= MAX_KEY_BYTES).then_some(storage)

@@ -4,7 +4,7 @@ use memchr::memrchr;
 
 use super::parser::{Limits, Line, Parsed, Parser, State};
 use super::request::{Error, GetForm, Request};
-use super::words::{Words, signed};
+use super::words::{self, Words};
 use super::{admin, meta};
 use crate::limits::MAX_KEY_BYTES;
 use crate::operation::Mode;
@@ -111,7 +111,7 @@ impl Parser {
         mut words: Words<'a>,
         with_cas: bool,
     ) -> Parsed<'a> {
-        match words.next().map(signed) {
+        match words.next().map(words::exptime) {
             Some(Some(exptime)) => {
                 Some(self.get(line, words, GetForm { with_cas, touches: true, exptime }))
             }
@@ -157,7 +157,11 @@ fn count(words: Words, decrements: bool) -> Request {
 
 fn touch(words: Words) -> Request {
     with_argument(words, |key, exptime, noreply| {
-        Ok(Request::Touch { key, exptime: signed(exptime).ok_or(Error::BadExptime)?, noreply })
+        Ok(Request::Touch {
+            key,
+            exptime: words::exptime(exptime).ok_or(Error::BadExptime)?,
+            noreply,
+        })
     })
 }
 

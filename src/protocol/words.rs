@@ -61,11 +61,17 @@ pub fn unsigned<T: TryFrom<u64>>(digits: &[u8]) -> Option<T> {
     number.try_into().ok()
 }
 
+/// A whole number. pylibmc sends a negative one as its 32 bits, unsigned, and memcached reads that
+/// as negative again. So do we, for the few days of the year 2106 that this concerns.
 #[inline]
-pub fn signed(word: &[u8]) -> Option<i64> {
+pub fn exptime(word: &[u8]) -> Option<i64> {
+    const WRAP: i64 = 1 << 32;
     match word {
         [b'-', digits @ ..] => unsigned::<i64>(digits).map(|number| -number),
-        _ => unsigned(word),
+        _ => unsigned(word).map(|number| match number - WRAP {
+            negative @ -1_000_000..0 => negative,
+            _ => number,
+        }),
     }
 }
 

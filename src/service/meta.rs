@@ -162,7 +162,7 @@ impl Service {
                     Deadline::NEVER => None,
                     // After a `T`, it is the new deadline that may be too near, whatever the old was.
                     _ if meta.request.has_in_order(b'T', b'R') => {
-                        (meta.deadline_at(b'R', None) < soon).then_some(Deadline(u64::MAX))
+                        (meta.now.deadline(flags.exptime) < soon).then_some(Deadline(u64::MAX))
                     }
                     _ => Some(soon),
                 },

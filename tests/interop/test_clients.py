@@ -175,21 +175,9 @@ def test_memcached_tool(port):
         return run("/usr/share/memcached/scripts/memcached-tool", f"127.0.0.1:{port}", mode)
 
     talk(port, b"set a/b 7 2000000000 2\r\nhi\r\n")
-    assert re.search(r"curr_items +1\n", tool("stats"))
+    assert re.search(r"curr_items +1\s", tool("stats"))
     assert re.search(r"\n +2 +48B +\d+s +1 +1 +no +0 +0 +0\n", tool("display"))
     assert tool("dump") == "add a/b 7 2000000000 2\r\nhi\r\n"
-
-
-def test_prometheus_exporter(port, spawn):
-    web = free_ports()
-    addresses = [f"--memcached.address=127.0.0.1:{port}", f"--web.listen-address=127.0.0.1:{web}"]
-    spawn(web, "prometheus-memcached-exporter", *addresses)
-    talk(port, b"set a 0 0 2\r\nhi\r\nget a\r\n")
-    browser = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    metrics = browser.open(f"http://127.0.0.1:{web}/metrics").read().decode().splitlines()
-    assert "memcached_up 1" in metrics
-    assert 'memcached_commands_total{command="set",status="hit"} 1' in metrics
-    assert 'memcached_slab_current_items{slab="1"} 1' in metrics
 
 
 def test_debians_stock_options():

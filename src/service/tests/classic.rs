@@ -19,6 +19,7 @@ fn storing_and_reading() {
         ("counting", "set n 5 0 20|18446744073709551614|incr n 3|decr n 9|incr n 100|decr n 91|get n|", "STORED|1|0|100|9|VALUE n 5 1|9|END|"),
         ("a padded counter", "set n 0 0 3|7  |incr n 1|", "STORED|8|"),
         ("exptimes", "set a 0 -1 1|x|set b 0 2592000 1|x|set c 0 2592001 1|x|set d 0 4102444800 1|x|get a b c d|", "{4*STORED|}VALUE b 0 1|x|VALUE d 0 1|x|END|"),
+        ("-1 as pylibmc sends it", "set a 0 4294967295 1|x|get a|", "STORED|END|"),
         ("touching", "touch a 5|set a 0 0 1|x|gats 5 a b|gat -1 a|get a|", "NOT_FOUND|STORED|VALUE a 0 1 1|x|END|VALUE a 0 1|x|END|END|"),
         ("flush_all", "set a 0 0 1|x|flush_all|set b 0 0 1|y|get a b|", "STORED|OK|STORED|VALUE b 0 1|y|END|"),
         ("quit", "version|verbosity 0|quit|version|", "VERSION 1.6.45|OK|"),

@@ -11,7 +11,7 @@ fn meta_commands() {
         ("cas", "ms a 1 C5|x|ms a 1 E70|x|ms a 1 C71 c|y|mg a v C70|md a C1|md a C70|", "NF|HD|EX c0|HD|EX|HD|"),
         ("one client wins a miss", "mg a v N9 t|mg a N9|ms a 1|x|mg a N9|", "VA 0 t9 W||HD Z|HD|HD|"),
         ("one client wins an early recache", "ms a 1 T10|x|mg a R5|mg a R30|mg a R30|", "HD|HD|HD W|HD Z|"),
-        ("R after T sees the new TTL", "ms a 1 T10|x|mg a T90 R30|mg a R30 T5|mg a T5 R30|", "HD|HD|HD|HD W|"),
+        ("R after T sees the new TTL", "ms a 1 T10|x|mg a T90 N5 R30|mg a R30 T5|mg a T5 R30|", "HD|HD|HD|HD W|"),
         ("stale items", "ms a 1 T90|x|md a I T30|mg a t c|mg a|ms a 1 I C1 T90|y|mg a v t|ms a 1|z|mg a|", "HD|HD|HD t30 c2 X W|HD Z X|HD|VA 1 t30 Z X|y|HD|HD|"),
         ("md x leaves an empty item", "ms a 2 F1|hi|md a x|mg a v f|", "HD|HD|VA 0 f0||"),
         ("t before and after T", "ms a 1|x|mg a t T50|mg a T70 t|", "HD|HD t-1|HD t70|"),
