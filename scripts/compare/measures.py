@@ -4,6 +4,7 @@ import lzma
 import re
 import resource
 import shutil
+import socket
 import statistics
 import subprocess
 import sys
@@ -127,6 +128,8 @@ def longest_turns(harness: Harness, server: Server, millions: int) -> None:
         while server.stat("curr_items") > 0:
             time.sleep(0.1)
     fill(harness, [server], small)
+    with phase("plain gets, as a control"):
+        harness.load(server, f"{small} -g 100 -c 16 --no-prefill")
     with phase("flush_all"):
         server.ask("flush_all", b"OK\r\n")
         time.sleep(0.5)
@@ -187,30 +190,36 @@ def traces(harness: Harness) -> None:
 
 
 def connections(harness: Harness) -> None:
-    def connect(server: Server) -> Callable[[], None]:
-        peer = server.connect()
-        peer.sendall(b"get k\r\n")
-        peer.recv(100)
-        return peer.close
+    def connect(server: Server, count: int) -> list[socket.socket]:
+        peers = [socket.socket() for _ in range(count)]
+        for peer in peers:
+            peer.connect(("127.0.0.1", server.port))
+            peer.sendall(b"get k\r\n")
+        for peer in peers:
+            peer.recv(100)
+        return peers
 
     with harness.servers(64) as servers:
         for server in harness.turns(servers):
-            start = time.perf_counter()
-            for _ in range(3000):
-                connect(server)()
-            rate = 3000 / (time.perf_counter() - start)
+            start, cpu_before = time.perf_counter(), server.cpu_seconds()
+            for _ in range(100):
+                for peer in connect(server, 50):
+                    peer.close()
+            rate = 5000 / (time.perf_counter() - start)
             harness.record("new connections, each with one get", "a second", server, rate)
+            each = (server.cpu_seconds() - cpu_before) * 1e6 / 5000
+            harness.record("the same", "µs of CPU a connection", server, each)
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     count = min(10_000, most_files - 100)
     with harness.server(OURS, 64, f"-c {count + 10}") as server:
-        connect(server)()
+        connect(server, 1)[0].close()
         before = server.memory_mib()
-        closers = [connect(server) for _ in range(count)]
+        peers = [connect(server, 1)[0] for _ in range(count)]
         each = (server.memory_mib() - before) * 2**20 / count
         harness.record(f"{count:,} idle connections", "bytes each", server, each)
-        for close in closers:
-            close()
+        for peer in peers:
+            peer.close()
 
 
 def memcaslap(harness: Harness) -> None:
@@ -220,12 +229,12 @@ def memcaslap(harness: Harness) -> None:
         return
     with harness.servers(1024) as servers:
         for server in harness.turns([s for s in servers if s.name in (OURS, REFERENCE)]):
-            before = server.stat("rusage_user") + server.stat("rusage_system")
+            before = server.cpu_seconds()
             flags = f"-s 127.0.0.1:{server.port} -T 1 -c 32 -X 100 -d 100 -x 2000000"
             done = subprocess.run(
                 ["memcaslap", *flags.split()], capture_output=True, text=True, check=True
             )
-            spent = server.stat("rusage_user") + server.stat("rusage_system") - before
+            spent = server.cpu_seconds() - before
             keys = int(re.findall(r"Ops: (\d+)", done.stdout)[-1])
             title = "memcaslap, 100-key multigets and sets"
             harness.record(title, "µs of CPU a key", server, spent * 1e6 / keys)

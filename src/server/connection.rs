@@ -224,6 +224,9 @@ impl<T: Transport> Connection<T> {
         };
         Ok(match stop {
             Stop::ShutDown => Next::ShutDown,
+            Stop::Closed if self.is_at_end && self.is_writable && self.output.is_empty() => {
+                Next::Close
+            }
             Stop::NeedsRoom if self.is_writable => Next::Memory(Want::Value(0)),
             _ if self.is_readable
                 || (self.is_writable && (stop != Stop::NeedsInput || !self.output.is_empty())) =>

@@ -4,8 +4,8 @@ use std::io::Write;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
-use super::stats::{Format, Table, yes_or_no};
-use super::{Output, Service, Session};
+use super::stats::{Format, Table};
+use super::{Service, Session};
 use crate::protocol::reply::push_line;
 use crate::protocol::words::{push_field, push_number};
 use crate::protocol::{Listing, meta};
@@ -54,25 +54,11 @@ impl Job {
 }
 
 impl Service {
-    /// True when the job is done.
+    /// Takes one step, which is a turn's worth of work. True when the job is done.
     #[inline(never)]
-    pub(super) fn advance_job(
-        &mut self,
-        session: &mut Session,
-        out: &mut Output,
-        stop_at: u64,
-    ) -> bool {
-        while let Some(job) = &mut session.job {
-            if self.step(job, out.bytes) {
-                session.job = None;
-            } else if out.is_full()
-                || self.store.work() >= stop_at
-                || matches!(**job, Job::ListConnections { .. })
-            {
-                return false;
-            }
-        }
-        true
+    pub(super) fn advance_job(&mut self, session: &mut Session, out: &mut Vec<u8>) -> bool {
+        session.job.take_if(|job| self.step(job, out));
+        session.job.is_none()
     }
 
     fn step(&mut self, job: &mut Job, out: &mut Vec<u8>) -> bool {
@@ -135,18 +121,26 @@ fn push_listed(out: &mut Vec<u8>, listing: Listing, item: &Item, now: Now) {
             out.extend_from_slice(b" s]\r\n");
         }
         Listing::Metadump => {
-            let _ = writeln!(
-                out,
-                "key={} exp={} la={} cas={} fetch={} cls={} size={} flags={} ",
-                percent_encode(item.key(), URI_RESERVED),
-                expiry.map_or(-1, |secs| secs as i64),
-                now.unix_secs().saturating_sub(item.idle_secs(now)),
-                item.cas(),
-                yes_or_no(item.has(Mark::Fetched)),
-                item.class().id(),
-                item.size_bytes(),
-                item.flags(),
-            );
+            out.extend_from_slice(b"key=");
+            percent_encode(item.key(), URI_RESERVED)
+                .for_each(|part| out.extend_from_slice(part.as_bytes()));
+            out.extend_from_slice(b" exp=");
+            push_number(out, expiry.map_or(-1, |secs| secs as i64));
+            let fields = [
+                (" la=", now.unix_secs().saturating_sub(item.idle_secs(now))),
+                (" cas=", item.cas()),
+                (
+                    if item.has(Mark::Fetched) { " fetch=yes cls=" } else { " fetch=no cls=" },
+                    item.class().id() as u64,
+                ),
+                (" size=", item.size_bytes() as u64),
+                (" flags=", item.flags().into()),
+            ];
+            for (name, number) in fields {
+                out.extend_from_slice(name.as_bytes());
+                push_number(out, number);
+            }
+            out.extend_from_slice(b" \n");
         }
     }
 }

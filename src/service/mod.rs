@@ -144,7 +144,7 @@ impl Service {
         self.store.set_time(now);
         self.peers.note_activity(session.id, now);
         let stop_at = self.store.work() + VISIT_WORK;
-        if session.job.is_some() && !self.advance_job(session, out, stop_at) {
+        if session.job.is_some() && !self.advance_job(session, out.bytes) {
             return (0, Stop::Yielded);
         }
         let (mut taken, mut requests_left) = (0, self.config.requests_per_visit);

@@ -112,6 +112,13 @@ impl Memory {
         self.arena.prefetch(handle.offset());
     }
 
+    /// The header, and a key of usual length.
+    #[inline]
+    pub fn prefetch_key(&self, handle: Handle) {
+        self.arena.prefetch(handle.offset());
+        self.arena.prefetch(handle.offset() + CACHE_LINE_BYTES - 1);
+    }
+
     #[inline]
     pub fn prefetch_slot(&self, handle: Handle) {
         let end = handle.offset() + self.class_of(handle).slot_bytes().min(PREFETCH_BYTES);

@@ -147,11 +147,13 @@ impl Store {
         self.events.pages_emptied += 1;
         for old in handles.drain(..) {
             let class = self.memory.class_of(old);
+            // From the old slot, as reading the new one would wait for the copy to land.
+            let hash = (!class.holds_chunks()).then(|| self.hash_of(old));
             let new = self.memory.take(class);
             self.memory.copy_slot(old, new);
             self.memory.rejoin_chain(new);
-            if !class.holds_chunks() {
-                self.index.replace(self.hash_of(new), old, new);
+            if let Some(hash) = hash {
+                self.index.replace(hash, old, new);
                 self.wheel.rejoin(&mut self.memory, new);
             }
         }
