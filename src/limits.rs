@@ -95,7 +95,7 @@ pub const DIRECT_WRITE_BYTES: usize = 32 * KIB;
 /// Default budget for all connection buffers together.
 pub const DEFAULT_BUFFER_BUDGET_BYTES: usize = 64 * MIB;
 /// Emptied buffers kept for reuse, so that large values cause no page faults.
-pub const BUFFER_POOL_BYTES: usize = 3 * MIB;
+pub const BUFFER_POOL_BYTES: usize = 2 * MIB + 256 * KIB;
 /// When the budget is short, a holder that makes no progress for this long is closed. It is more
 /// than one TCP retransmission takes.
 pub const STALL_MS: u64 = 500;

@@ -132,6 +132,7 @@ fn a_file_of_commands_runs_however_it_was_saved() {
         (ran.code, ran.errors.as_str()),
         (2, "ebbcache-cli: line 2: a quote is not closed\n")
     );
+    assert!(run(CLI, &address, "", b"set k caf\xe9").errors.contains("line 1: it is not UTF-8"));
     check(&address, &[("get k", 0, "é 1")]);
 }
 

@@ -43,6 +43,8 @@ pub struct Shared {
     pub pool: Pool,
     pub input: Box<[u8]>,
     pub output: Vec<u8>,
+    /// Connections that hold a large value, and wait for nothing but their turn.
+    pub large_holders_at_work: usize,
     pub input_cap_bytes: usize,
     pub refresh_certificates: Box<dyn Fn() -> Result<(), String>>,
 }
@@ -122,6 +124,12 @@ impl<T: Transport> Connection<T> {
         self.input.capacity() + self.output.capacity() + self.transport.held_bytes()
     }
 
+    /// Whether its buffer is taken by one large value, whole or in part.
+    #[inline]
+    pub fn holds_a_large_value(&self) -> bool {
+        matches!(self.session.need(), Need::Bytes(total) if total > WRITE_BYTES && self.input.capacity() >= total)
+    }
+
     /// How long it may go without progress, whatever the budget.
     #[inline]
     pub fn patience_ms(&self) -> Option<u64> {
@@ -177,6 +185,13 @@ impl<T: Transport> Connection<T> {
                 shared.input[..held].copy_from_slice(self.input.data());
                 read = self.read(Some(&mut shared.input[held..held + most_read]))?;
                 shared_len = Some(held + read);
+            } else if known_len > WRITE_BYTES
+                && self.held_bytes() <= WRITE_BYTES
+                && shared.large_holders_at_work > 0
+            {
+                // While the server is the slower side, large values wait in their sockets. Taking
+                // them all in at once would be no faster, and would need a buffer for each.
+                return Ok(Next::Turn);
             } else {
                 if let Err(want) = self.make_room_for_request(id, shared) {
                     return Ok(Next::Memory(want));

@@ -31,6 +31,8 @@ struct Entry<T> {
     queue: Queue,
     /// What the budget has on record for it.
     held_bytes: usize,
+    /// Whether it counts in [`Shared::large_holders_at_work`].
+    is_at_work: bool,
 }
 
 pub struct Hub<T> {
@@ -62,6 +64,7 @@ impl<T: Transport> Hub<T> {
                 pool: Pool::default(),
                 input: vec![0; Shared::INPUT_BYTES].into(),
                 output: Vec::with_capacity(2 * WRITE_BYTES),
+                large_holders_at_work: 0,
                 input_cap_bytes: config.input_cap_bytes(),
                 refresh_certificates,
             },
@@ -97,7 +100,12 @@ impl<T: Transport> Hub<T> {
     pub fn add(&mut self, transport: T, protocol: Protocol, peer: Peer, now: Now) {
         let connection =
             Connection::new(transport, self.shared.service.open(protocol, peer, now), now);
-        self.entries.insert(Entry { connection, queue: Queue::None, held_bytes: 0 });
+        self.entries.insert(Entry {
+            connection,
+            queue: Queue::None,
+            held_bytes: 0,
+            is_at_work: false,
+        });
         if self.idle_timeout_ms.is_some() {
             self.plan_sweep(now);
         }
@@ -111,6 +119,9 @@ impl<T: Transport> Hub<T> {
         if matches!(entry.queue, Queue::None | Queue::Retry) {
             entry.queue = Queue::Ready;
             self.ready.push_back(id);
+            if entry.held_bytes > WRITE_BYTES {
+                self.account_for(id);
+            }
         }
     }
 
@@ -185,6 +196,10 @@ impl<T: Transport> Hub<T> {
         let (entry, budget) = (&mut self.entries[id], &mut self.shared.budget);
         let held_bytes = entry.connection.held_bytes();
         budget.update(std::mem::replace(&mut entry.held_bytes, held_bytes), held_bytes);
+        let is_at_work = entry.queue == Queue::Ready && entry.connection.holds_a_large_value();
+        self.shared.large_holders_at_work += usize::from(is_at_work);
+        self.shared.large_holders_at_work -=
+            usize::from(std::mem::replace(&mut entry.is_at_work, is_at_work));
         if held_bytes <= 2 * SQUEEZED_BYTES {
             budget.end_favour(id);
         }
@@ -193,6 +208,7 @@ impl<T: Transport> Hub<T> {
 
     fn close(&mut self, id: usize, reason: &str) {
         let entry = self.entries.remove(id);
+        self.shared.large_holders_at_work -= usize::from(entry.is_at_work);
         self.shared.budget.update(entry.held_bytes, 0);
         self.shared.budget.end_favour(id);
         self.shared.service.traffic.buffer_bytes = self.shared.budget.held();
@@ -224,7 +240,7 @@ impl<T: Transport> Hub<T> {
     }
 
     fn reason_to_close(&mut self, id: usize, now: Now, effort: &mut usize) -> Option<&'static str> {
-        let Entry { connection, queue, held_bytes } = self.entries.get_mut(id)?;
+        let Entry { connection, queue, held_bytes, .. } = self.entries.get_mut(id)?;
         self.sweeps_again |= self.idle_timeout_ms.is_some() || connection.patience_ms().is_some();
         if matches!(queue, Queue::Ready | Queue::Memory) {
             return None;

@@ -427,6 +427,20 @@ fn stalled_holders_are_closed_and_others_are_served() {
 }
 
 #[test]
+fn large_values_that_have_all_arrived_are_taken_in_one_after_the_other() {
+    let mut world = World::new("-m 8");
+    let clients: Vec<Client> = (0..30).map(|_| world.connect(usize::MAX)).collect();
+    for (key, client) in clients.iter().enumerate() {
+        world.send(client, &set(&key.to_string(), 0, &vec![b'v'; 1_000_000]), false);
+    }
+    while world.hub.ready_connections() > 0 {
+        world.turn();
+        assert!(world.hub.service().traffic.buffer_bytes < 4 * MIB);
+    }
+    assert!(clients.iter().all(|client| world.receive(client, 0) == b"STORED\r\n"));
+}
+
+#[test]
 fn working_clients_are_slowed_but_never_closed() {
     let mut world = World::new("-m 8 --buffer-memory 8");
     let request = [

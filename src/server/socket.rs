@@ -70,6 +70,15 @@ impl Acceptor {
     }
 }
 
+#[cfg(feature = "tls")]
+impl Drop for Socket {
+    fn drop(&mut self) {
+        if let Some(tls) = self.tls.take() {
+            tls.close(&mut self.socket);
+        }
+    }
+}
+
 impl Read for Socket {
     #[inline]
     fn read(&mut self, bytes: &mut [u8]) -> io::Result<usize> {

@@ -19,6 +19,7 @@ const STATS_GROUPS: [&str; 7] =
 
 /// None for `quit`.
 fn run_line(context: &mut Context, line: &[u8]) -> Result<Option<Outcome>> {
+    std::str::from_utf8(line).or(Err("it is not UTF-8; save the file as UTF-8"))?;
     let words = shlex::bytes::split(line).ok_or("a quote is not closed")?;
     let outcome = match words.first().map(|word| word.to_ascii_lowercase()).as_deref() {
         None => Outcome::Shown,
@@ -34,7 +35,7 @@ fn run_line(context: &mut Context, line: &[u8]) -> Result<Option<Outcome>> {
 /// Stops at the first error, as later commands may count on the earlier ones.
 pub fn run_script(context: &mut Context) -> Result<u8> {
     let mut input: Box<dyn BufRead> = Box::new(io::stdin().lock());
-    // UTF-16 is decoded whole. Anything else runs as it comes, and its values may be any bytes.
+    // UTF-16 is decoded whole. UTF-8 runs as it comes.
     if matches!(input.fill_buf()?, [0xff | 0xfe, ..] | [0, ..] | [_, 0, ..]) {
         let mut file = Vec::new();
         input.read_to_end(&mut file)?;
