@@ -84,6 +84,10 @@ fn commands_and_their_exit_codes() {
         ("delete n k", 0, ""),
         ("set k 0 0 5", 2, ""),
         ("frobnicate", 2, ""),
+        ("-p 1 dleete 42", 2, ""),
+        ("-s localhost:1 -p 2 ping", 2, ""),
+        (r"--raw-keys set 'a\s' 1", 0, ""),
+        ("--raw-keys keys a", 0, "a\\s\n"),
         ("--hash nonsense get k", 2, ""),
         ("flush_all", 0, ""),
     ]);
@@ -114,7 +118,7 @@ fn values_pass_through_pipes_unchanged() {
 #[test]
 fn a_file_of_commands_runs_however_it_was_saved() {
     let (server, address) = start();
-    let file = "\u{feff}set k \"é 1\"\r\n\r\n# a note\r\n  GET k \r\nget missing";
+    let file = "\u{feff}set k \"é 1\"\r\n\r\n# a note\r\n  GET k \r\nget #missing";
     let host_and_port = format!("127.0.0.1 {}", server.address().port());
     for bytes in [
         file.into(),
@@ -149,6 +153,40 @@ fn a_lock_is_held_while_its_command_runs_and_its_exit_code_is_passed_on() {
             ("keys", 0, ""),
         ],
     );
+}
+
+#[test]
+fn a_command_that_loses_its_lock_is_stopped() {
+    let (_server, address) = start();
+    let ran = run(
+        CLI,
+        &address,
+        &format!(
+            "lock job --ttl 2 -- sh -c \"'{CLI}' delete lock:job; (sleep 60; echo still here); true\""
+        ),
+        b"",
+    );
+    assert!(
+        ran.code == 2 && ran.out.is_empty() && ran.errors.contains("stopping the command"),
+        "{ran:?}"
+    );
+}
+
+#[test]
+fn a_dump_leaves_out_stale_items_and_stray_copies() {
+    let ((_a, a), (_b, b)) = (start(), start());
+    let (both, meta) = (format!("{a},{b}"), |request: &str| {
+        let mut stream = std::net::TcpStream::connect(&a).unwrap();
+        writeln!(stream, "{request}quit").unwrap();
+        std::io::read_to_string(stream).unwrap()
+    });
+    meta("ms stale 3\nold\nmd stale I\nmg pending N60\n");
+    for (servers, value) in [(&a, "old"), (&b, "old"), (&both, "new")] {
+        run(CLI, servers, "", format!("set k1 {value}\nset k2 {value}\n").as_bytes());
+    }
+    let dump = String::from_utf8(run(CLI, &both, "dump", b"").out).unwrap();
+    assert!(dump.ends_with("END 2\n") && !dump.contains("old"), "{dump}");
+    assert_eq!(meta("mg stale\n"), "HD X W\r\n");
 }
 
 #[test]

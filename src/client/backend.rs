@@ -14,14 +14,7 @@ pub trait Backend: Send {
 
     /// Stores a value if the mode's condition holds. Appending and prepending keep the item's own
     /// flags and expiry.
-    fn store(
-        &mut self,
-        mode: StoreMode,
-        key: &Key,
-        value: &[u8],
-        flags: u32,
-        expiry: Expiry,
-    ) -> Result<Outcome>;
+    fn store(&mut self, key: &Key, write: Write) -> Result<Outcome>;
 
     /// The new number, or none if the key is missing.
     fn count(&mut self, key: &Key, delta: Delta) -> Result<Option<u64>>;
@@ -47,6 +40,29 @@ pub struct Read {
     pub with_cas: bool,
     /// A new expiry for each item that is found.
     pub touch: Option<Expiry>,
+    /// A write depends on the answer, so a server that is down must not pass for a miss.
+    pub strict: bool,
+}
+
+/// What is to be stored, and how.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Write<'a> {
+    /// The condition.
+    pub mode: StoreMode,
+    /// The bytes.
+    pub value: &'a [u8],
+    /// The item's flags.
+    pub flags: u32,
+    /// When it expires.
+    pub expiry: Expiry,
+}
+
+impl<'a> Write<'a> {
+    /// With these four fields, and defaults for any others.
+    pub fn new(mode: StoreMode, value: &'a [u8], flags: u32, expiry: Expiry) -> Write<'a> {
+        Write { mode, value, flags, expiry }
+    }
 }
 
 /// A value, and what is known about it.

@@ -30,7 +30,8 @@ pub enum Error {
     Authentication(String),
     /// The server answered with an error, or with something that makes no sense.
     Server(String),
-    /// The key is empty, or over 250 bytes once escaped and in its namespace.
+    /// The key is empty, or over 250 bytes once escaped and in its namespace, or is raw and holds a
+    /// space, a line end or a NUL.
     InvalidKey,
     /// The value is over the server's limit.
     TooLarge,
@@ -44,6 +45,18 @@ pub enum Error {
     Backend(Box<dyn std::error::Error + Send + Sync>),
 }
 
+impl Error {
+    /// For a backend that could not be reached.
+    pub fn unavailable(server: impl Into<String>, source: std::io::Error) -> Error {
+        Error::Unavailable { server: server.into(), source }
+    }
+
+    /// For a backend that cannot tell whether a write was applied.
+    pub fn uncertain(server: impl Into<String>, source: std::io::Error) -> Error {
+        Error::Uncertain { server: server.into(), source }
+    }
+}
+
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
@@ -54,7 +67,7 @@ impl fmt::Display for Error {
             Error::Authentication(cause) => write!(f, "not logged in: {cause}"),
             Error::Server(cause) | Error::Invalid(cause) => f.write_str(cause),
             Error::InvalidKey => {
-                f.write_str("a key must have 1 to 250 bytes, with its escapes and namespace")
+                f.write_str("a key must have 1 to 250 bytes, with its escapes and namespace; a raw one no space or line end")
             }
             Error::TooLarge => f.write_str("the value is too large for the cache"),
             Error::NotNumeric => f.write_str("the value is not a number"),

@@ -3,14 +3,22 @@
 use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
 
-use super::operations::WITH_CAS;
+use super::operations::BEFORE_A_WRITE;
 use super::{Client, Error, FromValue, Key, Outcome, Result, StoreMode, ToValue};
 
 /// Races lost in a row before an operation gives up.
 const MAX_ATTEMPTS: usize = 1000;
 
+/// A computed value is still good if the cache is down. Strict reads have failed before this.
+fn unless_unavailable<T: Default>(result: Result<T>) -> Result<T> {
+    result.or_else(|error| {
+        if let Error::Unavailable { .. } = error { Ok(T::default()) } else { Err(error) }
+    })
+}
+
 impl Client {
     /// The cached value, or else the computed one, which is stored whatever happened meanwhile.
+    /// If the server is down, the computed value is returned all the same.
     pub fn get_or_set<V: FromValue + ToValue>(
         &self,
         key: impl AsRef<[u8]>,
@@ -20,7 +28,7 @@ impl Client {
             return Ok(value);
         }
         let value = compute();
-        self.set(key, &value).map(|()| value)
+        unless_unavailable(self.set(key, &value)).map(|()| value)
     }
 
     /// The cached value, or else the computed one. If another client stores one meanwhile, that
@@ -30,22 +38,34 @@ impl Client {
         key: impl AsRef<[u8]>,
         compute: impl FnOnce() -> V,
     ) -> Result<V> {
-        match self.get(&key)? {
-            Some(value) => Ok(value),
-            None => self.add_or_get(key, compute()),
+        if let Some(value) = self.get(&key)? {
+            return Ok(value);
         }
+        let value = compute();
+        Ok(unless_unavailable(self.add_unless_there(key, &value))?.unwrap_or(value))
     }
 
     /// Stores the value if the key has none, and returns the value that it then has.
     pub fn add_or_get<V: FromValue + ToValue>(&self, key: impl AsRef<[u8]>, value: V) -> Result<V> {
+        Ok(self.add_unless_there(key, &value)?.unwrap_or(value))
+    }
+
+    /// The value that was there, if any.
+    fn add_unless_there<V: FromValue + ToValue>(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: &V,
+    ) -> Result<Option<V>> {
         let (key, mut mode) = (self.key(key)?, StoreMode::Add);
         for _ in 0..MAX_ATTEMPTS {
-            if self.write(mode, &key, &value.to_value()?)? == Outcome::Stored {
-                return Ok(value);
+            match self.write(mode, &key, &value.to_value()?) {
+                Ok(Outcome::Stored) => return Ok(None),
+                Ok(_) | Err(Error::Uncertain { .. }) => {}
+                Err(error) => return Err(error),
             }
             match self.read_for_update(&key)? {
-                (Some(theirs), _) => return Ok(theirs),
                 (None, next_mode) => mode = next_mode,
+                (theirs, _) => return Ok(theirs),
             }
         }
         Err(Error::Contended)
@@ -97,7 +117,7 @@ impl Client {
         keys.retain(|key| !values.contains_key(key));
         if !keys.is_empty() {
             for (key, value) in compute(keys) {
-                self.set(&key, &value)?;
+                unless_unavailable(self.set(&key, &value))?;
                 values.insert(key, value);
             }
         }
@@ -108,11 +128,11 @@ impl Client {
     /// not decode or lacks a part is a miss, but an add would not replace it.
     fn read_for_update<V: FromValue>(&self, key: &Key) -> Result<(Option<V>, StoreMode)> {
         let keys = std::slice::from_ref(key);
-        let mut items = self.backend().get(keys, WITH_CAS)?;
+        let mut items = self.backend().get(keys, BEFORE_A_WRITE)?;
         let Some(cas) = items.first().and_then(|item| Some(item.as_ref()?.cas)) else {
             return Ok((None, StoreMode::Add));
         };
-        self.join_split_values(&mut items, None)?;
+        self.join_split_values(&mut items, BEFORE_A_WRITE)?;
         Ok((items.pop().flatten().and_then(|item| V::from_value(item.value)), StoreMode::Cas(cas)))
     }
 }

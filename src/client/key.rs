@@ -23,12 +23,16 @@ pub struct Key {
 }
 
 impl Key {
-    pub(super) fn new(prefix: &[u8], key: &[u8], hashes_prefix: bool) -> Result<Key> {
-        let bytes = [prefix, &escape(key)].concat();
-        if key.is_empty() || bytes.len() > MAX_KEY_BYTES {
-            return Err(Error::InvalidKey);
-        }
-        Ok(Key { bytes, hashed_from: if hashes_prefix { 0 } else { prefix.len() } })
+    /// Takes the bytes as they are to be stored.
+    pub fn new(bytes: impl Into<Vec<u8>>) -> Result<Key> {
+        let bytes = bytes.into();
+        let is_valid = (1..=MAX_KEY_BYTES).contains(&bytes.len()) && is_plain(&bytes);
+        is_valid.then_some(Key { bytes, hashed_from: 0 }).ok_or(Error::InvalidKey)
+    }
+
+    pub(super) fn with_prefix(prefix: &[u8], key: &[u8], hashes_prefix: bool) -> Result<Key> {
+        let whole = Key::new(if key.is_empty() { Vec::new() } else { [prefix, key].concat() })?;
+        Ok(Key { hashed_from: if hashes_prefix { 0 } else { prefix.len() }, ..whole })
     }
 
     /// What is stored.
@@ -40,6 +44,11 @@ impl Key {
     pub fn hashed_part(&self) -> &[u8] {
         &self.bytes[self.hashed_from..]
     }
+}
+
+/// Whether a key can stand in a command line as it is.
+pub fn is_plain(key: &[u8]) -> bool {
+    !key.iter().any(|byte| b" \r\n\0".contains(byte))
 }
 
 pub fn escape(key: &[u8]) -> Vec<u8> {

@@ -2,13 +2,11 @@
 
 use std::time::Duration;
 
-use super::{
-    Backend, Delta, Error, Expiry, Item, Key, Outcome, Read, Result, ServerStats, StoreMode,
-};
+use super::{Backend, Delta, Error, Expiry, Item, Key, Outcome, Read, Result, ServerStats, Write};
 use crate::clock::Clock;
 use crate::limits::{MAX_MEMORY_BYTES, MIB};
 use crate::operation::Refusal;
-use crate::store::{Count, Delete, Settings, Store, Write};
+use crate::store::{self, Count, Delete, Settings, Store};
 use crate::time::Deadline;
 
 /// A cache in this process's memory, with the server's eviction and expiry.
@@ -77,16 +75,11 @@ impl Backend for Local {
         Ok(keys.iter().map(get).collect())
     }
 
-    fn store(
-        &mut self,
-        mode: StoreMode,
-        key: &Key,
-        value: &[u8],
-        flags: u32,
-        expiry: Expiry,
-    ) -> Result<Outcome> {
+    fn store(&mut self, key: &Key, write: Write) -> Result<Outcome> {
+        let Write { mode, value, flags, expiry } = write;
         let (store, (mode, if_cas)) = (self.store_now(), mode.split());
-        let write = Write { if_cas, ..Write::new(mode, flags, deadline(store, expiry)) };
+        let write =
+            store::Write { if_cas, ..store::Write::new(mode, flags, deadline(store, expiry)) };
         store
             .write(store.key(key.as_bytes()), value, &write)
             .map_or_else(outcome, |_| Ok(Outcome::Stored))

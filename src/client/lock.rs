@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use super::operations::WITH_CAS;
+use super::operations::BEFORE_A_WRITE;
 use super::segments::unique_id;
-use super::{Client, Error, Expiry, Key, Outcome, Result, StoreMode};
+use super::{Client, Error, Expiry, Key, Outcome, Result, StoreMode, Write};
 
 const MAX_PAUSE: Duration = Duration::from_millis(100);
 
@@ -28,10 +28,12 @@ impl Client {
             return Err(Error::Invalid("a lock needs a time to live".into()));
         }
         let (key, token) = (self.key([b"lock:", name.as_ref()].concat())?, unique_id());
-        let outcome =
-            self.backend().store(StoreMode::Add, &key, token.as_bytes(), 0, ttl.into())?;
-        // An add that was retried may have met its own first try.
-        let is_ours = outcome == Outcome::Stored || self.cas_if_held(&key, &token)?.is_some();
+        let added =
+            self.backend().store(&key, Write::new(StoreMode::Add, token.as_bytes(), 0, ttl.into()));
+        let is_ours = match added {
+            Err(Error::Uncertain { .. }) => self.cas_if_held(&key, &token)?.is_some(),
+            added => added? == Outcome::Stored,
+        };
         Ok(is_ours.then(|| Lock { client: self.clone(), key, token: Some(token) }))
     }
 
@@ -71,7 +73,7 @@ impl Client {
     }
 
     fn cas_if_held(&self, key: &Key, token: &str) -> Result<Option<u64>> {
-        let item = self.backend().get(std::slice::from_ref(key), WITH_CAS)?.pop().flatten();
+        let item = self.backend().get(std::slice::from_ref(key), BEFORE_A_WRITE)?.pop().flatten();
         Ok(item.filter(|item| item.value == token.as_bytes()).map(|item| item.cas))
     }
 }
@@ -87,11 +89,8 @@ impl Lock {
         let Some(token) = &self.token else { return Ok(false) };
         let Some(cas) = self.client.cas_if_held(&self.key, token)? else { return Ok(false) };
         let outcome = self.client.backend().store(
-            StoreMode::Cas(cas),
             &self.key,
-            token.as_bytes(),
-            0,
-            Expiry::After(ttl),
+            Write::new(StoreMode::Cas(cas), token.as_bytes(), 0, Expiry::After(ttl)),
         )?;
         Ok(outcome == Outcome::Stored)
     }

@@ -40,7 +40,7 @@ mod value;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-pub use backend::{Backend, Delta, Item, Outcome, Read, ServerStats, StoreMode};
+pub use backend::{Backend, Delta, Item, Outcome, Read, ServerStats, StoreMode, Write};
 pub use error::{Error, Result};
 pub use expiry::Expiry;
 pub use hash::Hash;
@@ -69,6 +69,7 @@ pub struct Client {
     /// Escaped, with a colon after each namespace.
     prefix: Arc<[u8]>,
     hashes_namespace: bool,
+    has_raw_keys: bool,
     expiry: Expiry,
     flags: u32,
     splits_values: bool,
@@ -91,6 +92,7 @@ impl Client {
             backend: Arc::new(Mutex::new(backend)),
             prefix: Arc::default(),
             hashes_namespace: true,
+            has_raw_keys: false,
             expiry: Expiry::Never,
             flags: 0,
             splits_values: false,
@@ -115,6 +117,13 @@ impl Client {
     #[must_use]
     pub fn hash_namespace(&self, counts: bool) -> Client {
         Client { hashes_namespace: counts, ..self.clone() }
+    }
+
+    /// Leaves keys unescaped, to share those with a backslash with clients that do not escape. A
+    /// key with a space, a line end or a NUL is then refused.
+    #[must_use]
+    pub fn raw_keys(&self, are_raw: bool) -> Client {
+        Client { has_raw_keys: are_raw, ..self.clone() }
     }
 
     /// Sets the expiry of what is stored: a `Duration`, a `SystemTime` or an [`Expiry`].
@@ -144,6 +153,11 @@ impl Client {
     }
 
     fn key(&self, key: impl AsRef<[u8]>) -> Result<Key> {
-        Key::new(&self.prefix, key.as_ref(), self.hashes_namespace)
+        let escaped = (!self.has_raw_keys).then(|| key::escape(key.as_ref()));
+        Key::with_prefix(
+            &self.prefix,
+            escaped.as_deref().unwrap_or(key.as_ref()),
+            self.hashes_namespace,
+        )
     }
 }

@@ -8,7 +8,9 @@ use super::{
     Client, Delta, Expiry, FromValue, Item, Outcome, Read, Result, ServerStats, StoreMode, ToValue,
 };
 
-pub(super) const WITH_CAS: Read = Read { with_cas: true, touch: None };
+const WITH_CAS: Read = Read { with_cas: true, touch: None, strict: false };
+/// With a CAS token, a two-level cache reads the level that counts.
+pub(super) const BEFORE_A_WRITE: Read = Read { strict: true, ..WITH_CAS };
 
 fn decode<V: FromValue>(Item { value, flags, cas, expiry }: Item) -> Option<Item<V>> {
     Some(Item { value: V::from_value(value)?, flags, cas, expiry })
@@ -32,7 +34,7 @@ impl Client {
         expiry: impl Into<Expiry>,
     ) -> Result<Option<V>> {
         Ok(self
-            .read_one(key, Read { with_cas: false, touch: Some(expiry.into()) })?
+            .read_one(key, Read { touch: Some(expiry.into()), ..Read::default() })?
             .map(|item| item.value))
     }
 

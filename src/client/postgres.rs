@@ -1,16 +1,18 @@
 //! One Postgres table as a permanent cache. docs/client.md has its format.
 
 use std::collections::HashMap;
+use std::io;
 use std::time::Duration;
 
 use postgres::types::{ToSql, Type};
 use postgres::{NoTls, Row};
 
 use super::{
-    Backend, Delta, Error, Expiry, Item, Key, Outcome, Read, Result, ServerStats, StoreMode,
+    Backend, Delta, Error, Expiry, Item, Key, Outcome, Read, Result, ServerStats, StoreMode, Write,
 };
 use crate::operation::parse_counter;
 
+const NAME: &str = "postgres";
 const FORMAT: &str = "ebbcache format 1";
 /// Postgres cuts a longer name short without a word, so two names could be one table.
 const MAX_NAME_BYTES: usize = 63;
@@ -41,8 +43,18 @@ impl std::fmt::Debug for Postgres {
     }
 }
 
+fn is_broken(error: &postgres::Error) -> bool {
+    let has_io_cause =
+        || std::error::Error::source(error).is_some_and(|cause| cause.is::<io::Error>());
+    error.is_closed()
+        || error
+            .as_db_error()
+            .map_or_else(has_io_cause, |error| error.code().code().starts_with("57P"))
+}
+
 fn failed(error: postgres::Error) -> Error {
     match error.as_db_error() {
+        _ if is_broken(&error) => Error::unavailable(NAME, io::Error::other(error)),
         Some(cause) => Error::Backend(cause.clone().into()),
         None => Error::Backend(error.into()),
     }
@@ -114,18 +126,18 @@ impl Postgres {
         if !can_repeat && connection.is_valid(CONNECT_TIMEOUT).is_err() {
             self.connection = None;
         }
-        let mut run = || self.connection()?.query_typed(sql, parameters);
-        let is_broken = |error: &postgres::Error| {
-            error.as_db_error().is_none_or(|error| error.severity() == "FATAL")
-        };
-        match run() {
-            Err(error) if can_repeat && is_broken(&error) => {
+        match self.connection().map_err(failed)?.query_typed(sql, parameters) {
+            Err(error) if is_broken(&error) => {
                 self.connection = None;
-                self.connection().and_then(|connection| connection.query_typed(sql, parameters))
+                if !can_repeat {
+                    return Err(Error::uncertain(NAME, io::Error::other(error)));
+                }
+                self.connection()
+                    .and_then(|connection| connection.query_typed(sql, parameters))
+                    .map_err(failed)
             }
-            rows => rows,
+            rows => rows.map_err(failed),
         }
-        .map_err(failed)
     }
 
     /// Runs `SET changes` on the key's live row, with `$1` as the key. False if there is none.
@@ -187,15 +199,8 @@ impl Backend for Postgres {
         Ok(names.iter().map(|&key| items.get(key).cloned()).collect())
     }
 
-    fn store(
-        &mut self,
-        mode: StoreMode,
-        key: &Key,
-        value: &[u8],
-        flags: u32,
-        expiry: Expiry,
-    ) -> Result<Outcome> {
-        const WHOLE_ITEM: &str = "value = $3, flags = $4, cas = DEFAULT, expires_at";
+    fn store(&mut self, key: &Key, write: Write) -> Result<Outcome> {
+        let Write { mode, value, flags, expiry } = write;
         self.purge_some()?;
         let (name, secs, flags, token) = (
             key.as_bytes(),
@@ -210,7 +215,7 @@ impl Backend for Postgres {
             (&flags, Type::INT8),
             (&token, Type::INT8),
         ];
-        let whole_item = format!("{WHOLE_ITEM} = {EXPIRY}");
+        let whole_item = format!("value = $3, flags = $4, cas = DEFAULT, expires_at = {EXPIRY}");
         let is_stored = match mode {
             StoreMode::Set | StoreMode::Add => {
                 let condition = if mode == StoreMode::Add {
@@ -223,7 +228,7 @@ impl Backend for Postgres {
                      ON CONFLICT (key) DO UPDATE SET {whole_item} {condition} RETURNING 1",
                     self.table
                 );
-                !self.query(true, &sql, parameters)?.is_empty()
+                !self.query(mode == StoreMode::Set, &sql, parameters)?.is_empty()
             }
             StoreMode::Replace => self.update(true, &whole_item, "", parameters)?,
             StoreMode::Cas(_) => self.update(false, &whole_item, "AND cas = $5", parameters)?,
@@ -299,6 +304,6 @@ impl Backend for Postgres {
                 .map(|(row, name)| Ok((name.into(), row.try_get(name).map_err(failed)?)))
                 .collect()
         });
-        vec![ServerStats::new("postgres", stats)]
+        vec![ServerStats::new(NAME, stats)]
     }
 }

@@ -4,7 +4,8 @@
 
 use std::time::Duration;
 
-use super::{Client, Error, Expiry, Item, Key, Outcome, Read, Result, StoreMode};
+use super::operations::BEFORE_A_WRITE;
+use super::{Client, Error, Expiry, Item, Key, Outcome, Read, Result, StoreMode, Write};
 
 const PART_BYTES: usize = 1_000_000;
 const HEAD_FLAG: u32 = 0x4000_0000;
@@ -30,16 +31,12 @@ fn just_after(expiry: Expiry) -> Expiry {
 impl Client {
     pub(super) fn read(&self, keys: &[Key], read: Read) -> Result<Vec<Option<Item>>> {
         let mut items = self.backend().get(keys, read)?;
-        self.join_split_values(&mut items, read.touch)?;
+        self.join_split_values(&mut items, read)?;
         Ok(items)
     }
 
     /// Replaces each head with its whole value, or with a miss.
-    pub(super) fn join_split_values(
-        &self,
-        items: &mut [Option<Item>],
-        touch: Option<Expiry>,
-    ) -> Result<()> {
+    pub(super) fn join_split_values(&self, items: &mut [Option<Item>], read: Read) -> Result<()> {
         let is_head =
             |slot: &&mut Option<Item>| slot.as_ref().is_some_and(|item| self.is_head(item));
         let heads: Vec<_> = items.iter_mut().filter(is_head).collect();
@@ -48,7 +45,7 @@ impl Client {
         }
         let part_keys: Vec<Vec<Key>> =
             heads.iter().map(|head| self.part_keys(head.as_ref())).collect();
-        let read = Read { with_cas: false, touch: touch.map(just_after) };
+        let read = Read { with_cas: false, touch: read.touch.map(just_after), ..read };
         let mut parts = self.backend().get(&part_keys.concat(), read)?.into_iter();
         for (slot, keys) in heads.into_iter().zip(part_keys) {
             let value = join(parts.by_ref().take(keys.len()).collect());
@@ -62,8 +59,9 @@ impl Client {
     }
 
     pub(super) fn write(&self, mode: StoreMode, key: &Key, value: &[u8]) -> Result<Outcome> {
-        let store =
-            |value: &[u8], flags| self.backend().store(mode, key, value, flags, self.expiry);
+        let store = |value: &[u8], flags| {
+            self.backend().store(key, Write::new(mode, value, flags, self.expiry))
+        };
         if !self.splits_values {
             return store(value, self.flags);
         }
@@ -83,17 +81,7 @@ impl Client {
                 .inspect_err(|_| self.delete_parts(&new_parts))?;
             store(head.as_bytes(), self.flags | HEAD_FLAG)?
         };
-        // A retried add may have met its own first try, so the head is asked which parts it uses.
-        let parts_in_use = if outcome == Outcome::Stored || new_parts.is_empty() {
-            Vec::new()
-        } else {
-            self.parts_of(key)?
-        };
-        match outcome {
-            Outcome::Stored => self.delete_parts(&old_parts),
-            _ if parts_in_use != new_parts => self.delete_parts(&new_parts),
-            _ => {}
-        }
+        self.delete_parts(if outcome == Outcome::Stored { &old_parts } else { &new_parts });
         Ok(outcome)
     }
 
@@ -102,13 +90,7 @@ impl Client {
         if !self.splits_values {
             return Ok(Vec::new());
         }
-        // With a CAS token, a two-level cache reads the level that counts.
-        let head = match self.backend().get(std::slice::from_ref(key), super::operations::WITH_CAS)
-        {
-            // The write that follows must still get its chance to reconnect.
-            Err(Error::Unavailable { .. }) => None,
-            items => items?.pop().flatten(),
-        };
+        let head = self.backend().get(std::slice::from_ref(key), BEFORE_A_WRITE)?.pop().flatten();
         Ok(self.part_keys(head.as_ref().filter(|head| self.is_head(head))))
     }
 
@@ -129,7 +111,8 @@ impl Client {
         let id = unique_id();
         for (number, part) in value.chunks(PART_BYTES).enumerate() {
             let key = self.key(format!("{id}:{number}"))?;
-            self.backend().store(StoreMode::Set, &key, part, 0, just_after(self.expiry))?;
+            self.backend()
+                .store(&key, Write::new(StoreMode::Set, part, 0, just_after(self.expiry)))?;
             stored.push(key);
         }
         Ok(format!("{id}:{}", stored.len()))

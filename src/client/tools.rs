@@ -2,7 +2,7 @@
 
 use getopts::{Matches, Options};
 
-pub use super::key::{escape, unescape};
+pub use super::key::{escape, is_plain, unescape};
 pub use super::remote::wire::{Failure, unexpected};
 pub use super::remote::{Connection, Node, Stream};
 use super::{Error, Remote, RemoteBuilder, Result};
@@ -37,15 +37,21 @@ pub fn add_connection_options(options: &mut Options) {
     options.optmulti("", "tls-name", "the name in the server's certificate (its host)", "NAME");
 }
 
-/// Reads the options of [`add_connection_options`]. `servers` overrides those that they name.
+/// Reads the options of [`add_connection_options`]. `servers` may stand in for `-s`.
 pub fn builder_from_options(matches: &Matches, servers: Option<String>) -> Result<RemoteBuilder> {
-    let servers =
-        servers.or_else(|| match (last_option(matches, "s"), last_option(matches, "p")) {
-            (host, Some(port)) => {
-                Some(format!("{}:{port}", host.as_deref().unwrap_or("127.0.0.1")))
-            }
-            _ => option_or_variable(matches, "s", "EBBCACHE_SERVER"),
-        });
+    let listed = Some(matches.opt_strs("s").join(",")).filter(|_| matches.opt_present("s"));
+    let servers = match (servers, listed, last_option(matches, "p")) {
+        (None, None, None) => {
+            std::env::var("EBBCACHE_SERVER").ok().filter(|value| !value.is_empty())
+        }
+        (Some(servers), None, None) | (None, Some(servers), None) => Some(servers),
+        (None, host, Some(port))
+            if !host.as_ref().is_some_and(|host| host.contains([':', ',', '/'])) =>
+        {
+            Some(format!("{}:{port}", host.as_deref().unwrap_or("127.0.0.1")))
+        }
+        _ => return Err(Error::Invalid("the server is named twice; use -s or -p".into())),
+    };
     let builder = Remote::builder().servers(servers.as_deref().unwrap_or("127.0.0.1"));
     let user = option_or_variable(matches, "user", "EBBCACHE_USER");
     let builder = match (user, option_or_variable(matches, "password", "EBBCACHE_PASSWORD")) {

@@ -3,9 +3,11 @@
 use std::time::Duration;
 
 use super::{
-    Backend, Delta, Error, Expiry, Item, Key, Outcome, Read, Result, ServerStats, StoreMode,
+    Backend, Delta, Error, Expiry, Item, Key, Outcome, Read, Result, ServerStats, StoreMode, Write,
 };
 
+/// Clients that race can leave an outdated copy in a shared front, so none lasts for ever.
+const DEFAULT_MAX_AGE: Duration = Duration::from_secs(60);
 /// For a copy whose original may expire at any moment, as far as we know.
 const UNKNOWN_EXPIRY_AGE: Duration = Duration::from_secs(5);
 
@@ -36,7 +38,8 @@ pub struct TwoLevel<F, B> {
 }
 
 impl<F: Backend, B: Backend> TwoLevel<F, B> {
-    /// Copies last as long as their originals, or 5 s where the back does not tell how long that is.
+    /// A copy lasts as long as its original but at most a minute, or 5 s where the back does not
+    /// tell how long that is.
     pub fn new(front: F, back: B) -> TwoLevel<F, B> {
         TwoLevel { front, back, max_age: None }
     }
@@ -47,17 +50,23 @@ impl<F: Backend, B: Backend> TwoLevel<F, B> {
         TwoLevel { max_age: Some(max_age), ..self }
     }
 
-    fn copy(&mut self, key: &Key, value: &[u8], flags: u32, expiry: Option<Expiry>) -> Result<()> {
-        let expiry = match (expiry, self.max_age) {
-            (None, max_age) => max_age.unwrap_or(UNKNOWN_EXPIRY_AGE).into(),
-            (Some(expiry), Some(max_age))
-                if expiry.remaining().is_none_or(|left| left > max_age) =>
-            {
-                max_age.into()
-            }
-            (Some(expiry), _) => expiry,
-        };
-        match self.front.store(StoreMode::Set, key, value, flags, expiry) {
+    fn copy(
+        &mut self,
+        key: &Key,
+        mode: StoreMode,
+        (value, flags): (&[u8], u32),
+        expiry: Option<Expiry>,
+    ) -> Result<()> {
+        let max_age = self.max_age.unwrap_or(if expiry.is_some() {
+            DEFAULT_MAX_AGE
+        } else {
+            UNKNOWN_EXPIRY_AGE
+        });
+        let sooner = expiry.filter(|expiry| expiry.remaining().is_some_and(|left| left < max_age));
+        match self
+            .front
+            .store(key, Write::new(mode, value, flags, sooner.unwrap_or(max_age.into())))
+        {
             Err(Error::TooLarge) => self.front.delete(key).map(drop),
             stored => stored.map(drop),
         }
@@ -65,8 +74,16 @@ impl<F: Backend, B: Backend> TwoLevel<F, B> {
 
     /// Whatever the back said, even an error, the copy may be out of date now.
     fn drop_copy_after<T>(&mut self, key: &Key, result: Result<T>) -> Result<T> {
-        let dropped = self.front.delete(key);
+        let dropped = self.front.delete(key).map_err(after_a_write);
         result.and_then(|result| dropped.map(|_| result))
+    }
+}
+
+/// The back has the write by now, so the caller must not take it as unsent.
+fn after_a_write(error: Error) -> Error {
+    match error {
+        Error::Unavailable { server, source } => Error::Uncertain { server, source },
+        _ => error,
     }
 }
 
@@ -80,14 +97,19 @@ impl<F: Backend, B: Backend> Backend for TwoLevel<F, B> {
             return Ok(items);
         }
         let missing_keys: Vec<Key> = missing.iter().map(|&at| keys[at].clone()).collect();
-        let mut copied = Ok(());
+        // A plain read only adds, lest it overwrite what a writer has stored since.
+        let (mode, mut copied) =
+            (if needs_the_back { StoreMode::Set } else { StoreMode::Add }, Ok(()));
         for (at, item) in missing.into_iter().zip(self.back.get(&missing_keys, read)?) {
             // After one failure, the front is spared more tries that would each wait for it.
             copied = copied.and_then(|()| match &item {
                 Some(_) if read.with_cas && read.touch.is_none() => Ok(()),
-                Some(item) => {
-                    self.copy(&keys[at], &item.value, item.flags, read.touch.or(item.expiry))
-                }
+                Some(item) => self.copy(
+                    &keys[at],
+                    mode,
+                    (&item.value, item.flags),
+                    read.touch.or(item.expiry),
+                ),
                 None if needs_the_back => self.front.delete(&keys[at]).map(drop),
                 None => Ok(()),
             });
@@ -99,18 +121,13 @@ impl<F: Backend, B: Backend> Backend for TwoLevel<F, B> {
             .map(|()| items)
     }
 
-    fn store(
-        &mut self,
-        mode: StoreMode,
-        key: &Key,
-        value: &[u8],
-        flags: u32,
-        expiry: Expiry,
-    ) -> Result<Outcome> {
-        match self.back.store(mode, key, value, flags, expiry) {
-            Ok(Outcome::Stored) if !mode.joins() => {
-                self.copy(key, value, flags, Some(expiry)).map(|()| Outcome::Stored)
-            }
+    fn store(&mut self, key: &Key, write: Write) -> Result<Outcome> {
+        let Write { mode, value, flags, expiry } = write;
+        match self.back.store(key, write) {
+            Ok(Outcome::Stored) if !mode.joins() => self
+                .copy(key, StoreMode::Set, (value, flags), Some(expiry))
+                .map(|()| Outcome::Stored)
+                .map_err(after_a_write),
             other => self.drop_copy_after(key, other),
         }
     }
@@ -120,17 +137,9 @@ impl<F: Backend, B: Backend> Backend for TwoLevel<F, B> {
         self.drop_copy_after(key, counted)
     }
 
-    /// It reads the item, so that the copy gets the new expiry even where the back would not tell it.
     fn touch(&mut self, key: &Key, expiry: Expiry) -> Result<bool> {
         let touched = self.back.touch(key, expiry);
-        if !matches!(touched, Ok(true)) {
-            return self.drop_copy_after(key, touched);
-        }
-        let keys = std::slice::from_ref(key);
-        match self.back.get(keys, Read::default())?.pop().flatten() {
-            Some(item) => self.copy(key, &item.value, item.flags, Some(expiry)).map(|()| true),
-            None => self.drop_copy_after(key, touched),
-        }
+        self.drop_copy_after(key, touched)
     }
 
     fn delete(&mut self, key: &Key) -> Result<bool> {

@@ -55,6 +55,39 @@ fn what_may_have_been_applied_is_not_sent_twice() {
 }
 
 #[test]
+fn an_update_whose_add_may_have_worked_is_not_applied_again() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let cache = client(Remote::builder().servers(&listener.local_addr().unwrap().to_string()));
+    let server = std::thread::spawn(move || {
+        for replies in [&["END\r\n", ""][..], &["NOT_STORED\r\n"]] {
+            let mut stream = listener.accept().unwrap().0;
+            for reply in replies {
+                assert!(std::io::Read::read(&mut stream, &mut [0; 100]).unwrap() > 0);
+                stream.write_all(reply.as_bytes()).unwrap();
+            }
+        }
+    });
+    assert!(matches!(
+        cache.update("k", |count: Option<u8>| count.unwrap_or(0) + 1),
+        Err(Error::Uncertain { .. })
+    ));
+    server.join().unwrap();
+}
+
+#[test]
+fn an_outage_loses_no_computed_value_and_is_no_lost_lock() {
+    let servers = start::<1>();
+    let cache = client(builder(&servers));
+    let lock = cache.try_lock("job", Duration::from_secs(60)).unwrap().unwrap();
+    drop(servers);
+    assert_eq!(
+        (cache.get_or_set("k", || 1).unwrap(), cache.get_or_add("k", || 2).unwrap()),
+        (1, 2)
+    );
+    assert!(matches!(lock.unlock(), Err(Error::Unavailable { .. })));
+}
+
+#[test]
 fn a_failed_server_is_a_miss_and_is_left_alone_until_a_write_reaches_it() {
     let (builder, server) =
         scripted(&["VALUE k 0 5\r\n12", "DELETED\r\n", "VALUE k 0 1\r\n7\r\nEND\r\n"]);

@@ -120,6 +120,8 @@ fn keys(cache: &Client) -> Result<()> {
     assert_eq!(cache.get_many(odd)?, HashMap::from(odd.map(|key| (key, key.to_owned()))));
     cache.namespace("inner").set("k", "nested")?;
     assert_eq!((text(cache, "k")?, text(cache, "inner:k")?.unwrap()), (None, "nested".into()));
+    assert_eq!(text(&cache.raw_keys(true), "a\\sb")?.unwrap(), "a b");
+    assert!(matches!(cache.raw_keys(true).set("a b", 1), Err(Error::InvalidKey)));
     for key in [String::new(), "k".repeat(250), " ".repeat(125)] {
         assert!(matches!(cache.set(key, 1), Err(Error::InvalidKey)));
     }

@@ -23,7 +23,7 @@ const FLAGS: &[(&str, &str, &str, &str)] = &[
         "",
         "rate",
         "N",
-        "send N requests a second however the server fares, and measure latency from when each was due",
+        "send N requests a second without waiting for replies, and measure latency from when each was due",
     ),
     ("t", "duration", "SECONDS", "how long to run (5, unless -n or --trace sets the end)"),
     ("n", "requests", "N", "stop after this many requests"),
@@ -47,7 +47,7 @@ const FLAGS: &[(&str, &str, &str, &str)] = &[
     ("", "ttl", "EXPTIME", "the exptime of sets (0)"),
     ("", "no-prefill", "", "do not store every key first"),
     ("", "unchecked", "", "take any value for any key"),
-    ("", "seed", "N", "for the random choices (1)"),
+    ("", "seed", "N", "for the random choices, one-off keys included (1)"),
     ("", "server-pid", "PID", "also report this local process's CPU time"),
     ("", "json", "", "print JSON"),
     ("h", "help", "", "print this help"),
@@ -207,6 +207,19 @@ fn checked(given: &Matches) -> Result<Options, String> {
     let requests = number(given, "requests", 1..=u64::MAX)?;
     let duration = number(given, "duration", 0.001..=1e7)?
         .or((requests.is_none() && trace.is_none()).then_some(5.0));
+    let connections = number(given, "connections", 1..=100_000)?.unwrap_or(32);
+    let depth = number(given, "depth", 1..=100_000)?.unwrap_or(1);
+    match pattern {
+        Pattern::ReadLater { keys_between }
+            if connections > 1 && keys_between < (connections * depth) as u64 =>
+        {
+            return Err("--read-later needs at least connections × depth keys, or a get could overtake its set".into());
+        }
+        _ if multiget > 1 && (trace.is_some() || matches!(pattern, Pattern::ReadLater { .. })) => {
+            return Err("--multiget does not go with --trace or --read-later".into());
+        }
+        _ => {}
+    }
     let server = builder_from_options(given, None).map_err(|error| error.to_string())?;
     Ok(Options {
         server: server.protocol(if protocol == Protocol::Binary {
@@ -214,9 +227,9 @@ fn checked(given: &Matches) -> Result<Options, String> {
         } else {
             client::Protocol::Text
         }),
-        connections: number(given, "connections", 1..=100_000)?.unwrap_or(32),
+        connections,
         plan: Plan {
-            depth: number(given, "depth", 1..=100_000)?.unwrap_or(1),
+            depth,
             rate: number(given, "rate", 1.0..=1e9)?,
             duration: duration.map(Duration::from_secs_f64),
             requests,

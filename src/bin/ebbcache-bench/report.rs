@@ -141,6 +141,7 @@ impl Report {
             "latency_us": self.latency_micros().map(|(name, micros)| (name, micros.into())).collect::<serde_json::Map<_, _>>(),
             "sent_late_p99_us": (!lateness.is_empty()).then(|| lateness.value_at_percentile(99.0) as f64 / 1e3),
             "server_cpu_us_per_request": self.cpu_micros_per_request(),
+            "server_fell_behind": self.tally.was_held_back,
             "generator_was_the_limit": self.is_generator_the_limit,
         });
         format!("{report:#}")
@@ -167,6 +168,9 @@ impl Report {
         }
         if let Some(problem) = first_problem {
             let _ = writeln!(text, "first problem: {problem}");
+        }
+        if self.tally.was_held_back {
+            text.push_str("The server fell behind the rate. Requests still unsent at the end are not counted.\n");
         }
         if self.is_generator_the_limit {
             text.push_str(

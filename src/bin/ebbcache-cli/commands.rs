@@ -35,7 +35,7 @@ const STORING: &str = "KEY [VALUE] [--ttl N] [--flags N]";
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
     command("get", "KEY...", 1..=MANY, "print a value; several, one a line", items::get),
-    command("gets", "KEY", 1..=1, "print a line `TOKEN FLAGS`, then the value", items::gets),
+    command("gets", "KEY", 1..=1, "print `TOKEN FLAGS`, then the value", items::gets),
     command("gat", "KEY SECONDS", 2..=2, "print a value, and give it a new TTL", items::get_and_touch),
     command("set", STORING, 1..=2, "store VALUE, or else stdin", items::store),
     command("add", STORING, 1..=2, "store it if the key is missing", items::store),
@@ -98,8 +98,15 @@ pub fn find(name: &[u8]) -> Option<&'static Command> {
     COMMANDS.iter().find(|command| command.name.eq_ignore_ascii_case(&name))
 }
 
+fn known(name: &[u8]) -> Result<&'static Command> {
+    Ok(find(name).ok_or_else(|| format!("unknown command `{}`; see help", visible(name)))?)
+}
+
 fn help_line(command: &Command) -> String {
-    format!("  {:<46}{}\n", format!("{} {}", command.name, command.usage), command.help)
+    const WIDTH: usize = 40;
+    let form = format!("{} {}", command.name, command.usage);
+    let gap = if form.len() < WIDTH { String::new() } else { format!("\n  {:WIDTH$}", "") };
+    format!("  {form:WIDTH$}{gap}{}\n", command.help)
 }
 
 pub fn help() -> String {
@@ -107,9 +114,9 @@ pub fn help() -> String {
 }
 
 fn show_help(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
-    let one = arguments.word(0).and_then(find).map(help_line);
+    let one = arguments.word(0).map(known).transpose()?.map(help_line);
     let footer = if context.is_session {
-        "Quote values as in a shell: set motto \"ebb and flow\". Leave with quit or Ctrl-D.\n"
+        "Quote as in a shell: set user '{\"name\": \"Ada\"}'. Leave with quit or Ctrl-D.\n"
     } else {
         ""
     };
@@ -119,9 +126,11 @@ fn show_help(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
 
 /// `words` is not empty.
 pub fn run(context: &mut Context, words: &[Vec<u8>]) -> Result<Outcome> {
-    let command = find(&words[0])
-        .ok_or_else(|| format!("unknown command `{}`; see help", visible(&words[0])))?;
-    let outcome = (command.run)(context, &command.parse(&words[1..])?);
+    let (command, wants_help) =
+        (known(&words[0])?, matches!(&words[1..], [word] if word == b"--help" || word == b"-h"));
+    let (command, words) =
+        if wants_help { (known(b"help")?, &words[..1]) } else { (command, &words[1..]) };
+    let outcome = (command.run)(context, &command.parse(words)?);
     context.screen.out.flush()?;
     outcome
 }
@@ -162,7 +171,7 @@ impl Command {
         match arguments.words.len() {
             count if count < *self.words.start() => Err(misuse("too few arguments".into()).into()),
             count if count > *self.words.end() => {
-                Err(misuse("too many arguments (quote a value that has spaces)".into()).into())
+                Err(misuse("too many arguments (no byte count is needed, and a value with spaces needs quotes)".into()).into())
             }
             _ => Ok(arguments),
         }

@@ -1,14 +1,18 @@
 //! `dump` and `restore`.
 
-use std::io::{self, IsTerminal, Write};
+use std::collections::HashSet;
+use std::io::{self, IsTerminal};
 use std::time::SystemTime;
 
-use ebbcache::internal::{Node, Response, unsigned};
-use indicatif::{ProgressBar, ProgressStyle};
+use ebbcache::client::Remote;
+use ebbcache::internal::{Node, Response, Words, is_plain, unsigned};
+use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
+use nix::sys::stat::fstat;
 
 use crate::commands::Arguments;
 use crate::dump_format::{Reader, Record, Writer};
-use crate::keys::{Listed, Raw, is_ebbcache, is_plain, meta_key};
+use crate::keys::{Listed, Raw, is_ebbcache, meta_key, meta_line};
+use crate::screen::remark;
 use crate::{Context, Outcome, Result};
 
 const BATCH_ITEMS: usize = 256;
@@ -26,12 +30,6 @@ fn progress_bar(label: &'static str, items: u64) -> Result<ProgressBar> {
     Ok(ProgressBar::new(items).with_style(style).with_prefix(label))
 }
 
-fn summarize(summary: &str) {
-    if io::stderr().is_terminal() {
-        let _ = writeln!(io::stderr(), "{summary}");
-    }
-}
-
 pub fn dump(context: &mut Context, _: &Arguments) -> Result<Outcome> {
     if context.is_session || context.screen.is_terminal {
         return Err(
@@ -40,13 +38,18 @@ pub fn dump(context: &mut Context, _: &Arguments) -> Result<Outcome> {
     }
     let nodes = context.nodes()?;
     // All keys first, as memcached's crawler can hold up the reads of the keys that it lists.
-    let listings = nodes
+    let mut listings = nodes
         .iter()
         .map(|node| Raw::open(node)?.crawl(&context.prefix))
         .collect::<Result<Vec<_>>>()?;
+    drop_strays(&mut listings, &context.remote()?);
     let expected = listings.iter().map(Vec::len).sum::<usize>() as u64;
     let (progress, mut writer) =
         (progress_bar("dumping", expected)?, Writer::start(&mut context.screen.out, expected)?);
+    // The program at a pipe's other end is most likely `restore`, which draws a bar of its own.
+    if fstat(io::stdout()).is_ok_and(|stat| stat.st_mode & libc::S_IFMT == libc::S_IFIFO) {
+        progress.set_draw_target(ProgressDrawTarget::hidden());
+    }
     let mut unreachable = 0;
     for (node, mut listing) in nodes.iter().zip(listings) {
         unreachable += listing
@@ -54,24 +57,15 @@ pub fn dump(context: &mut Context, _: &Arguments) -> Result<Outcome> {
             .count();
         let mut raw = Raw::open(node)?;
         for batch in listing.chunks(BATCH_ITEMS) {
-            let keys = batch.iter().map(|listed| meta_key(&listed.key));
-            raw.send(
-                &keys
-                    .flat_map(|(key, flag)| {
-                        [b"mg ", &key[..], flag.as_bytes(), b" v f t u\r\n"].concat()
-                    })
-                    .collect::<Vec<_>>(),
-            )?;
-            for listed in batch {
-                raw.receive(|response| to_record(listed, response))?
-                    .iter()
-                    .try_for_each(|record| writer.write(record))?;
-            }
+            dump_batch(&mut raw, batch, &mut writer)?;
             progress.inc(batch.len() as u64);
         }
     }
     progress.finish_and_clear();
-    summarize(&format!("dumped {} items", writer.finish()?));
+    let dumped = writer.finish()?;
+    if !progress.is_hidden() {
+        remark(&format!("dumped {dumped} items"));
+    }
     match unreachable {
         0 => Ok(Outcome::Shown),
         _ => Err(format!(
@@ -81,25 +75,76 @@ pub fn dump(context: &mut Context, _: &Arguments) -> Result<Outcome> {
     }
 }
 
-/// Some none for an item that has gone since it was listed.
-fn to_record(listed: &Listed, response: Response) -> Option<Option<Record>> {
-    let Response::MetaValue { flags: words, data } = response else {
-        return matches!(response, Response::Line([b'E', b'N', ..])).then_some(None);
-    };
-    let flag = |letter: &[u8]| words.into_iter().find_map(|word| word.strip_prefix(letter));
-    let expires = match flag(b"t")? {
+/// After a change of servers, a key may have an old copy on one where it no longer belongs.
+fn drop_strays(listings: &mut [Vec<Listed>], remote: &Remote) {
+    if listings.len() == 1 {
+        return;
+    }
+    let all = listings
+        .iter()
+        .enumerate()
+        .flat_map(|(server, listing)| listing.iter().map(move |listed| (server, &listed.key)));
+    let at_home: HashSet<Vec<u8>> = all
+        .filter(|(server, key)| remote.server_index(key) == *server)
+        .map(|(_, key)| key.clone())
+        .collect();
+    for (server, listing) in listings.iter_mut().enumerate() {
+        listing.retain(|listed| {
+            remote.server_index(&listed.key) == server || !at_home.contains(&listed.key)
+        });
+    }
+}
+
+fn dump_batch(raw: &mut Raw, batch: &[Listed], writer: &mut Writer<impl io::Write>) -> Result<()> {
+    raw.send(
+        &batch
+            .iter()
+            .flat_map(|listed| meta_line("mg", &listed.key, " v f t c u"))
+            .collect::<Vec<_>>(),
+    )?;
+    let mut give_backs = Vec::new();
+    for listed in batch {
+        let record = raw.receive(|response| {
+            let Response::MetaValue { flags, data } = response else {
+                return matches!(response, Response::Line([b'E', b'N', ..])).then_some(None);
+            };
+            // Reading a stale item has won the right to refill it, which a real client needs.
+            if flag(flags, b'W').is_some() {
+                give_backs.push(meta_line(
+                    "md",
+                    &listed.key,
+                    &format!(" I C{}", unsigned::<u64>(flag(flags, b'c')?)?),
+                ));
+            }
+            // Restored, a stale item or the stand-in for one being computed would pass as good.
+            let is_unfit =
+                flag(flags, b'X').is_some() || (flag(flags, b'Z').is_some() && data.is_empty());
+            if is_unfit { Some(None) } else { to_record(listed, flags, data).map(Some) }
+        })?;
+        record.iter().try_for_each(|record| writer.write(record))?;
+    }
+    raw.send(&give_backs.concat())?;
+    give_backs.iter().try_for_each(|_| raw.receive(|_| Some(())))
+}
+
+fn flag(mut flags: Words<'_>, letter: u8) -> Option<&[u8]> {
+    flags.find_map(|word| word.strip_prefix(&[letter]))
+}
+
+fn to_record(listed: &Listed, flags: Words, data: &[u8]) -> Option<Record> {
+    let expires = match flag(flags, b't')? {
         b"-1" => 0,
         // The listed time is exact, unless the item has changed since or the server's clock is off.
         left => Some(unix_now() + unsigned::<u64>(left)?)
             .filter(|at| at.abs_diff(listed.expires) > 2)
             .unwrap_or(listed.expires),
     };
-    Some(Some(Record {
+    Some(Record {
         key: listed.key.clone(),
-        flags: unsigned(flag(b"f")?)?,
+        flags: unsigned(flag(flags, b'f')?)?,
         expires,
         value: data.into(),
-    }))
+    })
 }
 
 /// The writes on their way to one server.
@@ -179,20 +224,20 @@ pub fn restore(context: &mut Context, _: &Arguments) -> Result<Outcome> {
     let mut targets = nodes.iter().map(open).collect::<Result<Vec<_>>>()?;
     let (progress, mut totals) =
         (progress_bar("restoring", reader.expected_records)?, Totals::default());
-    let end = loop {
-        let record = match reader.read() {
-            Ok(Some(record)) => record,
-            end => break end,
-        };
-        progress.inc(1);
-        if (1..=unix_now()).contains(&record.expires) {
-            totals.expired += 1;
-            continue;
+    let mut copy = || -> Result<()> {
+        while let Some(record) = reader.read()? {
+            progress.inc(1);
+            if (1..=unix_now()).contains(&record.expires) {
+                totals.expired += 1;
+            } else {
+                let server = remote.server_index(&record.key);
+                targets[server].store(&record, &mut spare_nodes[server], &mut totals)?;
+            }
         }
-        let server = remote.server_index(&record.key);
-        targets[server].store(&record, &mut spare_nodes[server], &mut totals)?;
+        Ok(())
     };
-    targets.iter_mut().try_for_each(|target| target.flush(&mut totals))?;
+    // What was read before an error is sound, and is still stored.
+    let end = copy().and(targets.iter_mut().try_for_each(|target| target.flush(&mut totals)));
     progress.finish_and_clear();
     let summary = format!(
         "restored {} items, and skipped {} that had expired",
@@ -204,7 +249,7 @@ pub fn restore(context: &mut Context, _: &Arguments) -> Result<Outcome> {
             Err(format!("{} items were refused ({refusal}); {summary}", totals.refused).into())
         }
         _ => {
-            summarize(&summary);
+            remark(&summary);
             Ok(Outcome::Shown)
         }
     }

@@ -1,12 +1,15 @@
 //! The commands on single items, and `flush-all`.
 
-use std::io::{self, Read};
+use std::collections::HashMap;
+use std::io::{self, IsTerminal, Read};
 
 use ebbcache::client::{self, Client};
 
 use crate::commands::{Arguments, number, seconds, ttl};
+use crate::screen::remark;
 use crate::{Context, Outcome, Result};
 
+const SPLIT_FLAG: u32 = 0x4000_0000;
 const NOT_FOUND: &str = "not found";
 
 fn show(context: &mut Context, value: Option<&Vec<u8>>) -> Result<Outcome> {
@@ -16,7 +19,11 @@ fn show(context: &mut Context, value: Option<&Vec<u8>>) -> Result<Outcome> {
 }
 
 pub fn get(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
-    let values = context.client.get_many::<_, Vec<u8>>(arguments.words.iter().copied())?;
+    let items = context.client.get_items::<_, Vec<u8>>(arguments.words.iter().copied())?;
+    if items.values().any(|item| item.flags & SPLIT_FLAG != 0) {
+        remark("this looks like the head of a split value; --split joins it");
+    }
+    let values: HashMap<_, _> = items.into_iter().map(|(key, item)| (key, item.value)).collect();
     if let [key] = arguments.words[..] {
         return show(context, values.get(key));
     }
@@ -51,7 +58,12 @@ fn prepare_write(context: &Context, arguments: &Arguments, at: usize) -> Result<
         None if context.is_session => {
             return Err(format!("{} needs a value", arguments.name).into());
         }
-        None => drop(io::stdin().read_to_end(&mut value)?),
+        None => {
+            if io::stdin().is_terminal() {
+                remark("type the value, and end it with Ctrl-D");
+            }
+            io::stdin().read_to_end(&mut value)?;
+        }
     }
     Ok((context.client.expiring(expiry).with_flags(flags), value))
 }

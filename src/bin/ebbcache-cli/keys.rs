@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use ebbcache::internal::{
-    Connection, Node, Response, Words, escape, unescape, unexpected, unsigned,
+    Connection, Node, Response, Words, escape, is_plain, unescape, unexpected, unsigned,
 };
 use percent_encoding::percent_decode;
 
@@ -13,7 +13,7 @@ use crate::{Context, Outcome, Result};
 
 /// A search through many millions of keys may find nothing to say for a long time.
 const SEARCH_TIMEOUT: Duration = Duration::from_secs(600);
-/// memcached has one crawler, which its own upkeep uses too.
+/// memcached has one crawler, which its own upkeep uses too, and none while its table grows.
 const BUSY_RETRIES: usize = 300;
 const BUSY_PAUSE: Duration = Duration::from_millis(100);
 const DELETES_PER_BATCH: usize = 256;
@@ -30,14 +30,14 @@ pub struct Listed {
     pub expires: u64,
 }
 
-/// Whether a key can stand in a command line as it is.
-pub fn is_plain(key: &[u8]) -> bool {
-    !key.iter().any(|byte| b" \r\n\0".contains(byte))
-}
-
 /// For a meta command: the key, and the flag that says that it is in base64 if it has to be.
 pub fn meta_key(key: &[u8]) -> (Vec<u8>, &'static str) {
     if is_plain(key) { (key.into(), "") } else { (BASE64_STANDARD.encode(key).into(), " b") }
+}
+
+pub fn meta_line(command: &str, key: &[u8], flags: &str) -> Vec<u8> {
+    let (key, key_flag) = meta_key(key);
+    [command.as_bytes(), b" ", &key, key_flag.as_bytes(), flags.as_bytes(), b"\r\n"].concat()
 }
 
 pub fn is_ebbcache(node: &mut Node) -> Result<bool> {
@@ -68,11 +68,12 @@ impl<'a> Raw<'a> {
     /// Works on both servers.
     pub fn crawl(&mut self, prefix: &[u8]) -> Result<Vec<Listed>> {
         let (mut listed, mut retries) = (Vec::new(), 0);
+        let is_busy = |line: &[u8]| line.starts_with(b"BUSY") || line.starts_with(b"ERROR locked");
         // `hash` walks memcached's table, where `all` would miss keys that move in its LRU.
         self.search("lru_crawler metadump", b"hash")?;
         loop {
             let line = self.receive(|response| match response {
-                Response::Line(line) if line.starts_with(b"BUSY") && retries < BUSY_RETRIES => {
+                Response::Line(line) if is_busy(line) && retries < BUSY_RETRIES => {
                     Some(line.to_vec())
                 }
                 Response::Line(line)
@@ -90,6 +91,7 @@ impl<'a> Raw<'a> {
                 return Ok(listed);
             } else if line != b"OK" {
                 retries += 1;
+                listed.clear();
                 std::thread::sleep(BUSY_PAUSE);
                 self.search("lru_crawler metadump", b"hash")?;
             }
@@ -111,10 +113,10 @@ impl<'a> Raw<'a> {
     fn delete_each(&mut self, listed: &[Listed]) -> Result<u64> {
         let mut deleted = 0;
         for batch in listed.chunks(DELETES_PER_BATCH) {
-            let keys = batch.iter().map(|listed| meta_key(&listed.key));
             self.send(
-                &keys
-                    .flat_map(|(key, flag)| [b"md ", &key[..], flag.as_bytes(), b"\r\n"].concat())
+                &batch
+                    .iter()
+                    .flat_map(|listed| meta_line("md", &listed.key, ""))
                     .collect::<Vec<_>>(),
             )?;
             for _ in batch {
@@ -129,17 +131,23 @@ impl<'a> Raw<'a> {
     }
 }
 
-fn stored_prefix(context: &Context, arguments: &Arguments) -> Vec<u8> {
-    [&context.prefix[..], &escape(arguments.word(0).unwrap_or_default())].concat()
+fn stored_prefix(context: &Context, arguments: &Arguments) -> Result<Vec<u8>> {
+    let typed = arguments.word(0).unwrap_or_default();
+    let prefix =
+        [context.prefix.clone(), if context.has_raw_keys { typed.into() } else { escape(typed) }]
+            .concat();
+    if is_plain(&prefix) { Ok(prefix) } else { Err(ebbcache::client::Error::InvalidKey.into()) }
 }
 
 pub fn list(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
-    let prefix = stored_prefix(context, arguments);
+    let (prefix, mut has_found_any) = (stored_prefix(context, arguments)?, false);
     for mut node in context.nodes()? {
         let has_keys_command = is_ebbcache(&mut node)?;
         let mut raw = Raw::open(&node)?;
         let mut show = |key: &[u8]| {
-            context.screen.line(unescape(key.strip_prefix(&context.prefix[..]).unwrap_or(key)))
+            let key = key.strip_prefix(&context.prefix[..]).unwrap_or(key);
+            has_found_any = true;
+            context.screen.line(if context.has_raw_keys { key.into() } else { unescape(key) })
         };
         if has_keys_command {
             raw.search("keys", &prefix)?;
@@ -150,11 +158,11 @@ pub fn list(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
             raw.crawl(&prefix)?.iter().try_for_each(|listed| show(&listed.key))?;
         }
     }
-    Ok(Outcome::Shown)
+    Ok(if has_found_any { Outcome::Shown } else { Outcome::Done("no keys") })
 }
 
 pub fn delete_prefix(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
-    let (prefix, mut deleted) = (stored_prefix(context, arguments), 0);
+    let (prefix, mut deleted) = (stored_prefix(context, arguments)?, 0);
     if prefix.is_empty() {
         return Err("an empty prefix would delete everything; for that, there is flush-all".into());
     }

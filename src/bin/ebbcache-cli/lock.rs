@@ -1,20 +1,23 @@
 //! `lock KEY -- COMMAND`.
+#![allow(unsafe_code)]
 
 use std::ffi::OsStr;
+use std::io::{self, IsTerminal};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::process::ExitStatusExt;
-use std::process::Command;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::process::{Child, Command};
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use ebbcache::client::{Error, Lock};
+use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM};
+use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
 use signal_hook::iterator::Signals;
 
 use crate::commands::{Arguments, seconds};
-use crate::screen::{complain, visible};
+use crate::screen::{complain, remark, visible};
 use crate::{Context, Outcome, Result};
 
 /// How long the lock outlasts this program if that is killed.
@@ -28,15 +31,32 @@ pub fn run(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
     }
     let ttl = arguments.option("--ttl").map_or(Ok(DEFAULT_TTL), seconds)?.max(LEAST_TTL);
     let wait = arguments.option("--wait").map_or(Ok(Duration::MAX), seconds)?;
-    let lock = match context.client.lock(arguments.words[0], ttl, wait) {
+    let take = |wait| context.client.lock(arguments.words[0], ttl, wait);
+    let lock = match take(Duration::ZERO) {
+        Err(Error::Contended) if !wait.is_zero() => {
+            remark("waiting for the lock");
+            take(wait)
+        }
+        lock => lock,
+    };
+    let lock = match lock {
         Err(Error::Contended) => return Ok(Outcome::Unmet("the lock is taken")),
         lock => lock?,
     };
+    if !lock.extend(ttl)? {
+        return Err("the lock cannot be renewed; is CAS turned off on the server?".into());
+    }
+    // Passed on instead of dying of them, so that the lock is released only after the program ends.
+    let passed_on = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2]
+        .into_iter()
+        .filter(|&signal| !is_ignored(signal));
+    let signals = Signals::new(passed_on.chain([SIGCHLD]))?;
+    let (child, target) = start(&arguments.words[1..])?;
     let (stop, stopped) = mpsc::channel();
     let code = std::thread::scope(|scope| {
         let lock = &lock;
-        scope.spawn(move || renew(lock, ttl, &stopped));
-        let code = supervise(&arguments.words[1..]);
+        scope.spawn(move || renew(lock, ttl, &stopped, target));
+        let code = supervise(child, signals, target);
         drop(stop);
         code
     })?;
@@ -49,23 +69,50 @@ pub fn run(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
     }
 }
 
-fn renew(lock: &Lock, ttl: Duration, stopped: &mpsc::Receiver<()>) {
-    while stopped.recv_timeout(ttl / 3) == Err(RecvTimeoutError::Timeout) {
+/// As `nohup` leaves SIGHUP. The program must inherit that.
+fn is_ignored(signal: i32) -> bool {
+    // SAFETY: all zeros is a valid `sigaction`, and without a new action the call only reads.
+    unsafe {
+        let mut action: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(signal, std::ptr::null(), &mut action) == 0
+            && action.sa_sigaction == libc::SIG_IGN
+    }
+}
+
+/// Also returns where signals for the program go.
+fn start(words: &[&[u8]]) -> Result<(Child, Pid)> {
+    let mut command = Command::new(OsStr::from_bytes(words[0]));
+    command.args(words[1..].iter().map(|word| OsStr::from_bytes(word)));
+    // In a group of its own, signals reach its children too. But it could not use a terminal.
+    let has_own_group = !io::stdin().is_terminal() && !io::stderr().is_terminal();
+    if has_own_group {
+        command.process_group(0);
+    }
+    // SAFETY: between fork and exec, this makes one system call and touches no memory.
+    unsafe { command.pre_exec(|| Ok(set_pdeathsig(Signal::SIGTERM)?)) };
+    let child =
+        command.spawn().map_err(|error| format!("cannot run {}: {error}", visible(words[0])))?;
+    let id = child.id() as i32;
+    Ok((child, Pid::from_raw(if has_own_group { -id } else { id })))
+}
+
+/// Stops the program once the lock is lost, or is about to be, as another may then start.
+fn renew(lock: &Lock, ttl: Duration, stopped: &mpsc::Receiver<()>, target: Pid) {
+    let (pause, mut renewed) = (ttl / 4, Instant::now());
+    while stopped.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
         match lock.extend(ttl) {
-            Ok(true) => {}
-            Ok(false) => return,
-            Err(error) => complain(&format!("cannot renew the lock: {error}")),
+            Ok(true) => renewed = Instant::now(),
+            Err(_) if renewed.elapsed() + pause < ttl => {}
+            _ => {
+                complain("cannot keep the lock; stopping the command");
+                let _ = kill(target, Signal::SIGTERM);
+                return;
+            }
         }
     }
 }
 
-/// Passes signals on instead of dying of them, so that the lock is released after the program ends.
-fn supervise(words: &[&[u8]]) -> Result<u8> {
-    let mut signals = Signals::new([SIGCHLD, SIGHUP, SIGINT, SIGTERM])?;
-    let child = Command::new(OsStr::from_bytes(words[0]))
-        .args(words[1..].iter().map(|word| OsStr::from_bytes(word)))
-        .spawn();
-    let mut child = child.map_err(|error| format!("cannot run {}: {error}", visible(words[0])))?;
+fn supervise(mut child: Child, mut signals: Signals, target: Pid) -> Result<u8> {
     loop {
         if let Some(status) = child.try_wait()? {
             return Ok(
@@ -73,7 +120,7 @@ fn supervise(words: &[&[u8]]) -> Result<u8> {
             );
         }
         for signal in signals.wait().filter(|&signal| signal != SIGCHLD) {
-            let _ = kill(Pid::from_raw(child.id() as i32), Signal::try_from(signal)?);
+            let _ = kill(target, Signal::try_from(signal)?);
         }
     }
 }

@@ -65,6 +65,7 @@ struct Context {
     servers: RemoteBuilder,
     /// The namespace as it starts a stored key, or empty.
     prefix: Vec<u8>,
+    has_raw_keys: bool,
     screen: Screen,
     /// Commands come from stdin, so values do not, and every outcome is printed.
     is_session: bool,
@@ -84,14 +85,16 @@ impl Context {
         if let Some(secs) = last_option(given, "timeout") {
             servers = servers.timeout(commands::seconds(secs.as_bytes())?);
         }
-        let mut client =
-            Client::new(servers.clone().build()?).split_large_values(given.opt_present("split"));
+        let has_raw_keys = given.opt_present("raw-keys");
+        let mut client = Client::new(servers.clone().build()?)
+            .split_large_values(given.opt_present("split"))
+            .raw_keys(has_raw_keys);
         let mut prefix = Vec::new();
         if let Some(name) = last_option(given, "namespace") {
             client = client.namespace(&name);
             prefix = [&escape(name.as_bytes())[..], b":"].concat();
         }
-        Ok(Context { client, servers, prefix, screen: Screen::new(), is_session })
+        Ok(Context { client, servers, prefix, has_raw_keys, screen: Screen::new(), is_session })
     }
 
     fn remote(&self) -> Result<Remote> {
@@ -135,6 +138,11 @@ fn run() -> Result<u8> {
     options.optmulti("", "namespace", "put NAME and a colon before every key", "NAME");
     options.optflagmulti(
         "",
+        "raw-keys",
+        "do not escape keys, for those of other clients that hold a backslash",
+    );
+    options.optflagmulti(
+        "",
         "split",
         "store values of over 1,000,000 bytes in parts, and join them",
     );
@@ -157,7 +165,9 @@ fn run() -> Result<u8> {
     let server = match &given.free[..] {
         [] => None,
         [host, port]
-            if commands::find(host.as_bytes()).is_none() && port.parse::<u16>().is_ok() =>
+            if !given.opts_present(&["s".into(), "p".into()])
+                && commands::find(host.as_bytes()).is_none()
+                && port.parse::<u16>().is_ok() =>
         {
             Some(if host.contains(':') && !host.starts_with('[') {
                 format!("[{host}]:{port}")
@@ -168,15 +178,15 @@ fn run() -> Result<u8> {
         _ => return run_one(&mut Context::new(&given, None, false)?, words),
     };
     let context = &mut Context::new(&given, server, true)?;
+    // A server that is down, or a mistyped command taken for a host, is an error even with no input.
+    context.nodes()?.iter().try_for_each(|node| node.open().map(drop))?;
     if io::stdin().is_terminal() { prompt::interact(context) } else { prompt::run_script(context) }
 }
 
 fn run_one(context: &mut Context, words: &[Vec<u8>]) -> Result<u8> {
     let outcome = commands::run(context, words)?;
-    if let Outcome::Unmet(words) = outcome
-        && io::stderr().is_terminal()
-    {
-        screen::complain(words);
+    if let Outcome::Unmet(words) = outcome {
+        screen::remark(words);
     }
     Ok(outcome.exit_code())
 }

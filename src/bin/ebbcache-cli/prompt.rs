@@ -19,8 +19,14 @@ const STATS_GROUPS: [&str; 7] =
 
 /// None for `quit`.
 fn run_line(context: &mut Context, line: &[u8]) -> Result<Option<Outcome>> {
-    std::str::from_utf8(line).or(Err("it is not UTF-8; save the file as UTF-8"))?;
-    let words = shlex::bytes::split(line).ok_or("a quote is not closed")?;
+    let line =
+        std::str::from_utf8(line).or(Err("it is not UTF-8; save the file as UTF-8"))?.trim_start();
+    // Only a whole line is a comment, so that `#fff` is a value. UTF-8 never has the stand-in byte.
+    let bytes =
+        line.bytes().enumerate().map(|(at, byte)| if byte == b'#' && at > 0 { 0xff } else { byte });
+    let mut words =
+        shlex::bytes::split(&bytes.collect::<Vec<_>>()).ok_or("a quote is not closed")?;
+    words.iter_mut().flatten().filter(|byte| **byte == 0xff).for_each(|byte| *byte = b'#');
     let outcome = match words.first().map(|word| word.to_ascii_lowercase()).as_deref() {
         None => Outcome::Shown,
         Some(b"quit" | b"exit" | b"end") => return Ok(None),
@@ -61,9 +67,7 @@ pub fn run_script(context: &mut Context) -> Result<u8> {
 }
 
 pub fn interact(context: &mut Context) -> Result<u8> {
-    // A server that is down is better found now than after the first command is typed.
     let nodes = context.nodes()?;
-    nodes.iter().try_for_each(|node| node.open().map(drop))?;
     let others = if nodes.len() > 1 { format!("+{}", nodes.len() - 1) } else { String::new() };
     let prompt = format!("{}{others}> ", visible(nodes[0].address.to_string().as_bytes()));
     writeln!(io::stdout(), "Type help for the commands, Tab to complete, and quit to leave.")?;

@@ -32,6 +32,13 @@ pub fn complain(message: &str) {
     let _ = writeln!(io::stderr(), "ebbcache-cli: {}", visible(message.as_bytes()));
 }
 
+/// For a person who is watching. A script has the exit code.
+pub fn remark(message: &str) {
+    if io::stderr().is_terminal() {
+        complain(message);
+    }
+}
+
 impl Screen {
     pub fn new() -> Screen {
         Screen {

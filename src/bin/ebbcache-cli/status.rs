@@ -39,6 +39,9 @@ pub fn version(context: &mut Context, _: &Arguments) -> Result<Outcome> {
 pub fn stats(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
     let group = visible(&escape(arguments.word(0).unwrap_or_default()));
     let (nodes, mut by_server, mut outcome) = (context.nodes()?, Map::new(), Ok(Outcome::Shown));
+    if group == "reset" {
+        outcome = Ok(Outcome::Done("reset"));
+    }
     let has_several = nodes.len() > 1;
     for mut node in nodes {
         match node.stats(&group) {

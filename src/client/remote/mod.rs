@@ -24,7 +24,7 @@ use wire::{Command, Get, Reply};
 
 use super::placement::Placement;
 use super::{
-    Backend, Delta, Error, Expiry, Item, Key, Outcome, Read, Result, ServerStats, StoreMode,
+    Backend, Delta, Error, Expiry, Item, Key, Outcome, Read, Result, ServerStats, StoreMode, Write,
 };
 use crate::limits::{KIB, MAX_BINARY_BODY_BYTES};
 
@@ -72,7 +72,8 @@ impl Backend for Remote {
             }
         }
         let asked = self.nodes.iter_mut().zip(&gets).filter(|(_, get)| !get.keys.is_empty());
-        let asked: Vec<_> = asked.map(|(node, get)| (node.start_read(get), node, get)).collect();
+        let asked: Vec<_> =
+            asked.map(|(node, get)| (node.start_read(get, read.strict), node, get)).collect();
 
         // Every server that was asked is read, even after an error, or it would be out of step.
         let (mut items, mut outcome) = (vec![None; keys.len()], Ok(()));
@@ -81,7 +82,7 @@ impl Backend for Remote {
                 first_places.get(key).map_or((), |&place| items[place] = Some(item))
             };
             match started.and_then(|()| node.finish_read(get, found)) {
-                Err(Error::Unavailable { .. }) if !self.strict_reads => {}
+                Err(Error::Unavailable { .. }) if !self.strict_reads && !read.strict => {}
                 read => outcome = outcome.and(read),
             }
         }
@@ -91,14 +92,8 @@ impl Backend for Remote {
         outcome.map(|()| items)
     }
 
-    fn store(
-        &mut self,
-        mode: StoreMode,
-        key: &Key,
-        value: &[u8],
-        flags: u32,
-        expiry: Expiry,
-    ) -> Result<Outcome> {
+    fn store(&mut self, key: &Key, write: Write) -> Result<Outcome> {
+        let Write { mode, value, flags, expiry } = write;
         // A server would not wait for such a body, and would run it as commands.
         if value.len() > MAX_BINARY_BODY_BYTES - KIB {
             return Err(Error::TooLarge);

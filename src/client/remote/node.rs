@@ -55,14 +55,15 @@ impl Node {
         if was_sent && !command.can_repeat() {
             return Err(Error::Uncertain { server, source });
         }
-        let is_cas = matches!(command, Command::Store { mode: StoreMode::Cas(_), .. });
+        let is_conditional =
+            matches!(command, Command::Store { mode: StoreMode::Add | StoreMode::Cas(_), .. });
         match self.try_write(&command, &request) {
             (Err(Failure::Io(source)), true) if !command.can_repeat() => {
                 self.note_failure();
                 Err(Error::Uncertain { server, source })
             }
             // The change that it met may be its own first try.
-            (Ok(Reply::Exists), _) if is_cas && was_sent => {
+            (Ok(Reply::Exists | Reply::NotStored), _) if is_conditional && was_sent => {
                 self.settle(Ok(())).and(Err(Error::Uncertain { server, source }))
             }
             (reply, _) => self.settle(reply),
@@ -84,8 +85,8 @@ impl Node {
     }
 
     /// After it succeeds, the caller owes [`Node::finish_read`].
-    pub(super) fn start_read(&mut self, get: &Get) -> Result<()> {
-        if self.failed_at.is_some_and(|at| at.elapsed() < self.dead_time) {
+    pub(super) fn start_read(&mut self, get: &Get, serves_a_write: bool) -> Result<()> {
+        if !serves_a_write && self.failed_at.is_some_and(|at| at.elapsed() < self.dead_time) {
             let source = io::Error::other("it failed a moment ago, and is not read from for now");
             return Err(self.explain(Failure::Io(source)));
         }
