@@ -90,6 +90,8 @@ pub const READ_AHEAD_STEP_BYTES: usize = MIB;
 pub const WRITE_BYTES: usize = 128 * KIB;
 /// Reads and gathered replies when the buffer budget is short.
 pub const SQUEEZED_BYTES: usize = 2 * KIB;
+/// Values up to this size are still sent when the budget is short, but not desperately so.
+pub const MODEST_VALUE_BYTES: usize = 64 * KIB;
 /// A value this large goes from the store to the socket without a copy.
 pub const DIRECT_WRITE_BYTES: usize = 32 * KIB;
 /// Default budget for all connection buffers together.
@@ -105,5 +107,5 @@ pub const PROGRESS_BYTES: usize = 16 * KIB;
 /// The smallest buffer budget with which the largest request and the largest reply still fit
 /// beside everyone else's.
 pub fn min_buffer_budget_bytes(item_limit_bytes: usize) -> usize {
-    4 * item_limit_bytes + 4 * MIB
+    6 * item_limit_bytes + 2 * MIB
 }

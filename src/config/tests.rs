@@ -40,7 +40,7 @@ fn addresses_in_every_form() {
 fn the_last_of_a_repeated_flag_wins_and_sizes_take_units() {
     let config = Config::from_flags("-m 8 --memory-limit=1g -I 32m -vv");
     assert_eq!((config.store.memory_bytes, config.store.item_limit_bytes), (1024 * MIB, 32 * MIB));
-    assert_eq!((config.verbosity, config.buffer_budget_bytes), (2, 132 * MIB));
+    assert_eq!((config.verbosity, config.buffer_budget_bytes), (2, 194 * MIB));
 }
 
 #[test]

@@ -6,7 +6,7 @@ use super::parser::{Limits, Line, Parsed, Parser, State};
 use super::request::{Error, GetForm, Request};
 use super::words::{self, Words};
 use super::{admin, meta};
-use crate::limits::MAX_KEY_BYTES;
+use crate::limits::{MAX_KEY_BYTES, MAX_LINE_BYTES};
 use crate::operation::Mode;
 
 const LONGEST_COMMAND: usize = 16;
@@ -38,7 +38,8 @@ impl Parser {
         let word = lowered.get_mut(..typed.len()).unwrap_or_default();
         word.iter_mut().zip(typed).for_each(|(lower, byte)| *lower = byte.to_ascii_lowercase());
         // A web page can make a browser send a request here, whose body must not run.
-        let is_http = || words.final_word().starts_with(b"HTTP/");
+        let tail = Words(&words.0[words.0.len().saturating_sub(MAX_LINE_BYTES)..]);
+        let is_http = || tail.final_word().starts_with(b"HTTP/");
         if word != typed && is_http() {
             return Some(self.close_with(Request::Close, line.input));
         }
@@ -111,11 +112,16 @@ impl Parser {
         mut words: Words<'a>,
         with_cas: bool,
     ) -> Parsed<'a> {
-        match words.next().map(words::exptime) {
+        // Only the keys may take up a long line.
+        let start = &words.0[..words.0.len().min(MAX_LINE_BYTES)];
+        let mut rest = Words(start);
+        let exptime = rest.next().filter(|_| !rest.0.is_empty()).map(words::exptime);
+        words.0 = &words.0[start.len() - rest.0.len()..];
+        match exptime {
             Some(Some(exptime)) => {
                 Some(self.get(line, words, GetForm { with_cas, touches: true, exptime }))
             }
-            Some(None) if words.next().is_some() => self.whole_line(line, Error::BadExptime.into()),
+            Some(None) if rest.next().is_some() => self.whole_line(line, Error::BadExptime.into()),
             _ => self.whole_line(line, Error::BadFormat.into()),
         }
     }

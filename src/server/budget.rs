@@ -1,13 +1,14 @@
 //! The one budget that all connection buffers share.
 //!
 //! Below a soft limit, connections take what they need. Above it, only small requests run, and the
-//! others wait. One waiting connection at a time is *favoured*, and may go past the soft limit to
-//! finish its request, so that connections which all hold half a request cannot block each other.
+//! others wait. One waiting connection at a time is *favoured*: it has room of its own to finish its
+//! request, so that connections which all hold half a request cannot block each other.
 
 use std::collections::VecDeque;
 
 use crate::config::Config;
-use crate::limits::{READ_AHEAD_STEP_BYTES, READ_BYTES, WRITE_BYTES};
+use crate::limits::{READ_BYTES, SQUEEZED_BYTES, SWEEP_INTERVAL_MS, WRITE_BYTES};
+use crate::time::Now;
 
 /// What a connection wants memory for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,9 +24,12 @@ pub enum Want {
 pub struct Budget {
     held: usize,
     soft_limit: usize,
-    /// Above this, only the favoured connection runs.
+    /// Above this, only the favoured connection runs. The limits do not count what that one holds.
     hard_limit: usize,
     favoured: Option<usize>,
+    held_by_favoured: usize,
+    /// When a connection was last held back without having to wait.
+    slowed_ms: Option<u64>,
     /// A queue for each kind of [`Want`]. A connection is not closed while it is in one.
     waiting: [VecDeque<(usize, Want)>; 3],
     picks: usize,
@@ -42,6 +46,8 @@ impl Budget {
             soft_limit,
             hard_limit,
             favoured: None,
+            held_by_favoured: 0,
+            slowed_ms: None,
             waiting: Default::default(),
             picks: 0,
         }
@@ -51,9 +57,14 @@ impl Budget {
         self.held
     }
 
+    /// A connection that holds next to nothing has finished what it was favoured for.
     #[inline]
-    pub fn update(&mut self, before: usize, after: usize) {
+    pub fn update(&mut self, id: usize, before: usize, after: usize) {
         self.held = self.held - before + after;
+        if self.favoured == Some(id) {
+            self.favoured.take_if(|_| after <= 2 * SQUEEZED_BYTES);
+            self.held_by_favoured = self.favoured.map_or(0, |_| after);
+        }
     }
 
     #[inline]
@@ -61,22 +72,30 @@ impl Budget {
         self.has_room_for(want) || self.favoured == Some(id)
     }
 
+    /// Whether, above the soft limit, values of a modest size may still be sent.
+    pub fn allows_modest_values(&self) -> bool {
+        self.held - self.held_by_favoured < self.soft_limit.midpoint(self.hard_limit)
+    }
+
     #[inline]
     fn has_room_for(&self, want: Want) -> bool {
+        let held = self.held - self.held_by_favoured;
         match want {
-            Want::Little => self.held < self.hard_limit,
-            Want::Value(bytes) => self.held + bytes < self.soft_limit,
-            Want::Line(bytes) => self.held + bytes < self.soft_limit / 2,
+            Want::Little => held < self.hard_limit,
+            Want::Value(bytes) => held + bytes < self.soft_limit,
+            Want::Line(bytes) => held + bytes < self.soft_limit / 2,
         }
     }
 
-    #[inline]
-    pub fn has_waiters(&self) -> bool {
-        self.waiting.iter().any(|queue| !queue.is_empty())
+    pub fn note_slowed(&mut self, now: Now) {
+        self.slowed_ms = Some(now.uptime_ms);
     }
 
-    pub fn is_short(&self) -> bool {
-        self.has_waiters() || !self.has_room_for(Want::Value(READ_AHEAD_STEP_BYTES))
+    /// Whether anyone is the worse for what is held.
+    #[inline]
+    pub fn is_short(&self, now: Now) -> bool {
+        self.waiting.iter().any(|queue| !queue.is_empty())
+            || self.slowed_ms.is_some_and(|ms| now.uptime_ms <= ms + 2 * SWEEP_INTERVAL_MS)
     }
 
     pub fn wait(&mut self, id: usize, want: Want) {
@@ -86,11 +105,6 @@ impl Budget {
             Want::Line(_) => 2,
         };
         self.waiting[queue].push_back((id, want));
-    }
-
-    #[inline]
-    pub fn end_favour(&mut self, id: usize) {
-        self.favoured.take_if(|favoured| *favoured == id);
     }
 
     /// A waiting connection that may go on now. Picks take turns among the queues, and between

@@ -84,8 +84,9 @@ pub struct Connection<T> {
     output: Buffer,
     is_readable: bool,
     is_writable: bool,
-    /// Data and FIN can come in one event, so after one a short read no longer means drained.
-    has_seen_fin: bool,
+    /// A read stops short of a FIN or of urgent data, and no new event comes for what follows. So
+    /// after either, a short read no longer means drained.
+    may_read_short: bool,
     is_at_end: bool,
     /// When it last finished a request, or moved a fair amount of one.
     pub progress_ms: u64,
@@ -104,7 +105,7 @@ impl<T: Transport> Connection<T> {
             output: Buffer::default(),
             is_readable: false,
             is_writable: true,
-            has_seen_fin: false,
+            may_read_short: false,
             is_at_end: false,
             progress_ms: now.uptime_ms,
             moved_bytes: 0,
@@ -113,10 +114,10 @@ impl<T: Transport> Connection<T> {
     }
 
     #[inline]
-    pub fn note_event(&mut self, is_readable: bool, is_writable: bool, has_fin: bool) {
-        self.is_readable |= is_readable || has_fin;
+    pub fn note_event(&mut self, is_readable: bool, is_writable: bool, ends_reads_early: bool) {
+        self.is_readable |= is_readable || ends_reads_early;
         self.is_writable |= is_writable;
-        self.has_seen_fin |= has_fin;
+        self.may_read_short |= ends_reads_early;
     }
 
     #[inline]
@@ -145,6 +146,10 @@ impl<T: Transport> Connection<T> {
         if self.state == State::Lingering {
             return self.discard_input(shared);
         }
+        if self.held_bytes() == 0 {
+            // Time spent idle between requests is no stall.
+            self.progress_ms = now.uptime_ms;
+        }
         if !self.is_writable || !self.output.is_empty() || self.transport.held_bytes() > 0 {
             let had_backlog = !self.output.is_empty();
             self.send_backlog(shared, now)?;
@@ -170,21 +175,27 @@ impl<T: Transport> Connection<T> {
 
     #[inline]
     fn read_and_run(&mut self, id: usize, shared: &mut Shared, now: Now) -> io::Result<Next> {
-        let is_squeezed = !shared.budget.allows(id, Want::Value(0));
+        let is_squeezed = !shared.budget.allows(id, Want::Value(0)) || !self.session.is_logged_in();
         let (mut shared_len, mut read) = (None, 0);
         if self.state == State::Reading && !self.is_at_end {
             let held = self.input.data().len();
             let known_len = if let Need::Bytes(total) = self.session.need() { total } else { held };
             // What is read may be the start of an endless line, and must then be held.
             let (most_carried, most_read) = match shared.budget.allows(id, Want::Line(0)) {
+                _ if is_squeezed => (2 * SQUEEZED_BYTES, SQUEEZED_BYTES),
                 true => (CARRIED_BYTES, READ_BYTES),
-                false if is_squeezed => (SQUEEZED_BYTES, SQUEEZED_BYTES),
                 false => (MAX_LINE_BYTES, SQUEEZED_BYTES),
             };
             if known_len <= most_carried {
                 shared.input[..held].copy_from_slice(self.input.data());
                 read = self.read(Some(&mut shared.input[held..held + most_read]))?;
                 shared_len = Some(held + read);
+                if read == SQUEEZED_BYTES
+                    && most_read == SQUEEZED_BYTES
+                    && self.session.is_logged_in()
+                {
+                    shared.budget.note_slowed(now);
+                }
             } else if known_len > WRITE_BYTES
                 && self.held_bytes() <= WRITE_BYTES
                 && shared.large_holders_at_work > 0
@@ -202,10 +213,13 @@ impl<T: Transport> Connection<T> {
             self.note_moved(read, now);
         }
 
-        let Shared { service, output, .. } = shared;
+        let Shared { service, output, budget, .. } = shared;
         let input = shared_len.map_or(self.input.data(), |len| &shared.input[..len]);
         let mut out = if is_squeezed {
-            Output::squeezed(output)
+            Output::squeezed(
+                output,
+                if budget.allows_modest_values() { MODEST_VALUE_BYTES } else { SQUEEZED_BYTES },
+            )
         } else {
             Output::new(output, Some(&mut self.transport))
         };
@@ -292,7 +306,7 @@ impl<T: Transport> Connection<T> {
                 .discard_input(shared)
                 .map(|next| if let Next::Turn = next { next } else { Next::Event });
         }
-        if !self.is_readable {
+        if !self.is_readable || !self.session.is_logged_in() {
             return Ok(Next::Event);
         }
         if self.input.free_bytes() == 0 {
@@ -338,7 +352,9 @@ impl<T: Transport> Connection<T> {
             Ok(len) => {
                 self.is_at_end = len == 0;
                 self.is_readable = len > 0
-                    && (len == space.len() || self.has_seen_fin || self.transport.may_hold_input());
+                    && (len == space.len()
+                        || self.may_read_short
+                        || self.transport.may_hold_input());
                 len
             }
             Err(error)

@@ -157,7 +157,7 @@ impl EventLoop {
                         id,
                         event.is_readable(),
                         is_writable,
-                        event.is_read_closed() || event.is_error(),
+                        event.is_read_closed() || event.is_priority() || event.is_error(),
                     );
                 }
             }

@@ -113,9 +113,15 @@ impl<T: Transport> Hub<T> {
 
     /// An event for a connection that is gone, or for its successor, does no harm.
     #[inline]
-    pub fn note_event(&mut self, id: usize, is_readable: bool, is_writable: bool, has_fin: bool) {
+    pub fn note_event(
+        &mut self,
+        id: usize,
+        is_readable: bool,
+        is_writable: bool,
+        ends_reads_early: bool,
+    ) {
         let Some(entry) = self.entries.get_mut(id) else { return };
-        entry.connection.note_event(is_readable, is_writable, has_fin);
+        entry.connection.note_event(is_readable, is_writable, ends_reads_early);
         if matches!(entry.queue, Queue::None | Queue::Retry) {
             entry.queue = Queue::Ready;
             self.ready.push_back(id);
@@ -137,7 +143,10 @@ impl<T: Transport> Hub<T> {
         entry.queue = Queue::None;
         match entry.connection.take_turn(id, &mut self.shared, now) {
             Ok(Next::Event) => {}
-            Ok(Next::EventOrRetry) => entry.queue = Queue::Retry,
+            Ok(Next::EventOrRetry) => {
+                entry.queue = Queue::Retry;
+                self.shared.budget.note_slowed(now);
+            }
             Ok(Next::Turn) => {
                 entry.queue = Queue::Ready;
                 self.ready.push_back(id);
@@ -173,7 +182,7 @@ impl<T: Transport> Hub<T> {
         if self.sweep_at_ms.is_some_and(|at| at <= now.uptime_ms) {
             self.sweep_some(now);
         }
-        if self.shared.budget.is_short() {
+        if self.shared.budget.is_short(now) {
             self.plan_sweep(now);
             // One a turn: several would all be woken for the same room.
             if let Some(id) = self.shared.budget.next_to_wake() {
@@ -195,22 +204,18 @@ impl<T: Transport> Hub<T> {
     fn account_for(&mut self, id: usize) {
         let (entry, budget) = (&mut self.entries[id], &mut self.shared.budget);
         let held_bytes = entry.connection.held_bytes();
-        budget.update(std::mem::replace(&mut entry.held_bytes, held_bytes), held_bytes);
+        budget.update(id, std::mem::replace(&mut entry.held_bytes, held_bytes), held_bytes);
         let is_at_work = entry.queue == Queue::Ready && entry.connection.holds_a_large_value();
         self.shared.large_holders_at_work += usize::from(is_at_work);
         self.shared.large_holders_at_work -=
             usize::from(std::mem::replace(&mut entry.is_at_work, is_at_work));
-        if held_bytes <= 2 * SQUEEZED_BYTES {
-            budget.end_favour(id);
-        }
         self.shared.service.traffic.buffer_bytes = budget.held();
     }
 
     fn close(&mut self, id: usize, reason: &str) {
         let entry = self.entries.remove(id);
         self.shared.large_holders_at_work -= usize::from(entry.is_at_work);
-        self.shared.budget.update(entry.held_bytes, 0);
-        self.shared.budget.end_favour(id);
+        self.shared.budget.update(id, entry.held_bytes, 0);
         self.shared.service.traffic.buffer_bytes = self.shared.budget.held();
         self.shared.service.close(&entry.connection.session, reason);
     }
@@ -251,7 +256,7 @@ impl<T: Transport> Hub<T> {
         // Someone who is typing a line is spared, unless even small requests have to wait.
         let budget = &self.shared.budget;
         let spared_bytes = if budget.allows(id, Want::Little) { KIB } else { 0 };
-        let is_in_the_way = budget.is_short() && *held_bytes > spared_bytes;
+        let is_in_the_way = budget.is_short(now) && *held_bytes > spared_bytes;
         let is_stalled = |connection: &Connection<T>| {
             is_in_the_way && now.uptime_ms >= connection.progress_ms + STALL_MS
         };

@@ -1,7 +1,9 @@
 //! Logs to stderr, and drops lines rather than wait for it.
 
-use std::io::{Write, stderr};
+use std::fs::OpenOptions;
+use std::io::{IsTerminal, Write, stderr};
 use std::os::fd::AsFd;
+use std::os::unix::fs::OpenOptionsExt;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -15,6 +17,15 @@ struct Logger {
 
 pub fn install() {
     static LOGGER: Logger = Logger { dropped_lines: AtomicU64::new(0) };
+    // A terminal polls as writable with room for one byte. Opened anew, it is ours to make
+    // non-blocking.
+    if stderr().is_terminal() {
+        let own = OpenOptions::new()
+            .write(true)
+            .custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY)
+            .open("/proc/self/fd/2");
+        let _ = own.map(nix::unistd::dup2_stderr);
+    }
     if log::set_logger(&LOGGER).is_ok() {
         log::set_max_level(log::LevelFilter::Info);
     }

@@ -10,7 +10,7 @@ use super::hub::Hub;
 use crate::config::Config;
 use crate::limits::{KIB, MIB};
 use crate::protocol::Protocol;
-use crate::service::{Peer, Service};
+use crate::service::{Credentials, Peer, Service};
 use crate::store::Store;
 use crate::time::{Now, TICK_MS};
 
@@ -104,7 +104,10 @@ impl World {
     fn new(flags: &str) -> World {
         let (config, now) =
             (Config::from_flags(flags), Now { uptime_ms: 0, unix_ms: 1_800_000_000_000 });
-        let service = Service::new(Store::new(config.store.clone(), now).unwrap(), &config, None);
+        let credentials =
+            config.auth_file.as_ref().map(|_| Credentials::parse(b"app:secret").unwrap());
+        let service =
+            Service::new(Store::new(config.store.clone(), now).unwrap(), &config, credentials);
         World {
             hub: Hub::new(&config, service, Box::new(|| Ok(()))),
             now,
@@ -293,7 +296,7 @@ impl Actor {
 
 fn simulate(seed: u64) {
     let (mut world, mut random) =
-        (World::new("-m 2 -I 256k --buffer-memory 5"), fastrand::Rng::with_seed(seed));
+        (World::new("-m 2 -I 256k --buffer-memory 4"), fastrand::Rng::with_seed(seed));
     let mut actors: Vec<Actor> = (0..40).map(|name| Actor::new(&mut world, name)).collect();
     let (mut values, mut names) = (0, actors.len()..);
     for _ in 0..30_000 {
@@ -411,10 +414,13 @@ fn stalled_holders_are_closed_and_others_are_served() {
         let mut world = World::new("");
         let (worker, typist) = (world.connect(usize::MAX), world.connect(usize::MAX));
         world.ask(&worker, &set("big", 0, &value));
+        world.ask(&worker, &set("modest", 0, &value[..50_000]));
         world.ask(&typist, b"vers");
         let stallers: Vec<Client> = (0..600).map(|_| world.connect(1000)).collect();
         stallers.iter().for_each(|staller| world.send(staller, &stall, false));
-        assert_eq!(world.ask(&worker, b"mn\r\n"), b"MN\r\n");
+        assert!(
+            world.ask(&worker, b"get modest\r\n").starts_with(&hit("modest", &value[..50_000]))
+        );
         world.send(&worker, &[set("new", 0, &value), b"get new\r\n".to_vec()].concat(), false);
         world.wait_ms(1500);
         assert!(
@@ -424,6 +430,42 @@ fn stalled_holders_are_closed_and_others_are_served() {
         assert!(stallers.iter().any(Client::is_closed));
         assert_eq!(world.ask(&typist, b"ion\r\n"), b"VERSION 1.6.45\r\n");
     }
+}
+
+#[test]
+fn time_spent_idle_is_no_stall() {
+    let mut world = World::new("");
+    let pooled = world.connect(usize::MAX);
+    world.wait_ms(5000);
+    let request = set("a", 0, &vec![b'v'; 1_000_000]);
+    let stallers: Vec<Client> = (0..600).map(|_| world.connect(0)).collect();
+    stallers.iter().for_each(|staller| world.send(staller, &request[..100_000], false));
+    let request = set("a", 0, &[b'v'; 1800]);
+    world.ask(&pooled, &request[..1500]);
+    world.wait_ms(300);
+    assert_eq!(world.ask(&pooled, &request[1500..]), b"STORED\r\n");
+}
+
+#[test]
+fn a_holder_that_is_in_nobodys_way_may_pause() {
+    let mut world = World::new("-m 64 -I 30m");
+    let client = world.connect(100);
+    world.send(
+        &client,
+        &[set("a", 0, &vec![b'v'; 30_000_000]), b"get a\r\n".to_vec()].concat(),
+        false,
+    );
+    world.wait_ms(5000);
+    assert!(!client.is_closed() && world.hub.service().traffic.buffer_bytes > 29_000_000);
+}
+
+#[test]
+fn before_a_login_little_is_held() {
+    let mut world = World::new("-Y users");
+    let stranger = world.connect(0);
+    world.send(&stranger, &b"mn\r\n".repeat(1_000_000), false);
+    world.wait_ms(500);
+    assert!((1..8 * KIB).contains(&world.hub.service().traffic.buffer_bytes));
 }
 
 #[test]

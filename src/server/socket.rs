@@ -14,6 +14,8 @@ use super::listener::Listener;
 use super::tls::{self, Tls};
 use crate::config::Config;
 
+const INPUT: Interest = Interest::READABLE.add(Interest::PRIORITY);
+
 pub struct Socket {
     socket: socket2::Socket,
     is_tcp: bool,
@@ -54,7 +56,7 @@ impl Acceptor {
         registry: &Rc<Registry>,
         token: Token,
     ) -> io::Result<Socket> {
-        registry.register(&mut SourceFd(&socket.as_raw_fd()), token, Interest::READABLE)?;
+        registry.register(&mut SourceFd(&socket.as_raw_fd()), token, INPUT)?;
         Ok(Socket {
             socket,
             is_tcp: listener.address.is_some(),
@@ -124,7 +126,7 @@ impl Transport for Socket {
         registry.reregister(
             &mut SourceFd(&self.socket.as_raw_fd()),
             token,
-            Interest::READABLE | Interest::WRITABLE,
+            INPUT | Interest::WRITABLE,
         )
     }
 

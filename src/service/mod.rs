@@ -16,6 +16,7 @@ mod stats;
 pub mod test_peer;
 #[cfg(test)]
 mod tests;
+mod waiting;
 
 use arrayvec::ArrayVec;
 
@@ -26,7 +27,7 @@ pub use stats::Traffic;
 
 use crate::config::Config;
 use crate::limits::*;
-use crate::protocol::{self, Limits, Need, Parser, Protocol, Request, reply};
+use crate::protocol::{Limits, Need, Parser, Protocol, Request, reply};
 use crate::store::{Key, Store};
 use crate::time::Now;
 use detail::Detail;
@@ -61,6 +62,10 @@ pub struct Session {
 impl Session {
     pub fn need(&self) -> Need {
         self.parser.need()
+    }
+
+    pub fn is_logged_in(&self) -> bool {
+        self.is_logged_in
     }
 
     pub fn is_in_junk(&self, input: &[u8]) -> bool {
@@ -129,6 +134,9 @@ impl Service {
             log::info!("connection {} closed: {reason}", session.id);
         }
         self.peers.remove(session.id);
+        if matches!(session.need(), Need::Bytes(DIRECT_WRITE_BYTES..)) {
+            self.store.end_reservation();
+        }
     }
 
     /// Runs the requests in `input`, and returns how much of it they took. The rest must start
@@ -153,7 +161,9 @@ impl Service {
             let waiting_parser =
                 self.look_ahead(session, input, taken, at_end, requests_left, &mut batch);
             for upcoming in &batch {
-                if let Some(stop) = self.reason_to_wait(session, upcoming, out, stop_at) {
+                if let Some(stop) =
+                    self.reason_to_wait(session, &upcoming.request, upcoming.key, out, stop_at)
+                {
                     return (taken, stop);
                 }
                 if self.verbosity > 1 {
@@ -214,48 +224,6 @@ impl Service {
             self.store.prefetch(upcoming.key);
         }
         is_waiting.then_some(parser)
-    }
-
-    #[inline]
-    fn reason_to_wait(
-        &mut self,
-        session: &Session,
-        upcoming: &Upcoming,
-        out: &Output,
-        stop_at: u64,
-    ) -> Option<Stop> {
-        let value_len = upcoming.request.value_len();
-        let lacks_room =
-            |store: &mut Store| !store.prepare_large_write(upcoming.key, value_len, stop_at);
-        if out.is_full()
-            || self.store.work() >= stop_at
-            || (value_len >= DIRECT_WRITE_BYTES && lacks_room(&mut self.store))
-        {
-            self.traffic.yields += 1;
-            return Some(Stop::Yielded);
-        }
-        (out.is_squeezed() && session.is_logged_in && self.may_send_a_large_value(upcoming))
-            .then_some(Stop::NeedsRoom)
-    }
-
-    #[cold]
-    fn may_send_a_large_value(&self, upcoming: &Upcoming) -> bool {
-        use protocol::binary::Command;
-        let is_large =
-            |key| self.store.peek(key).is_some_and(|item| item.value().len() > SQUEEZED_BYTES);
-        match upcoming.request {
-            Request::Get { .. } => is_large(upcoming.key),
-            Request::Binary(request) => {
-                matches!(request.command, Command::Get { .. } | Command::GetAndTouch { .. })
-                    && is_large(upcoming.key)
-            }
-            Request::Meta(request) if request.verb == protocol::meta::Verb::Get => {
-                let mut buffer = [0; MAX_KEY_BYTES];
-                let decoded = request.decode_key(&mut buffer);
-                is_large(upcoming.key) || decoded.is_ok_and(|key| is_large(self.store.key(key)))
-            }
-            _ => false,
-        }
     }
 
     #[inline]

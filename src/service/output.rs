@@ -17,25 +17,26 @@ pub struct Output<'a> {
     direct: Option<&'a mut dyn Write>,
     sent_directly: usize,
     full_at: usize,
+    /// Some if a larger value must wait.
+    pub(super) max_value_bytes: Option<usize>,
 }
 
 impl<'a> Output<'a> {
     pub fn new(bytes: &'a mut Vec<u8>, direct: Option<&'a mut dyn Write>) -> Output<'a> {
-        Output { bytes, direct, sent_directly: 0, full_at: WRITE_BYTES }
+        Output { bytes, direct, sent_directly: 0, full_at: WRITE_BYTES, max_value_bytes: None }
     }
 
     /// An output that takes only a few small replies.
-    pub fn squeezed(bytes: &'a mut Vec<u8>) -> Output<'a> {
-        Output { full_at: SQUEEZED_BYTES, ..Output::new(bytes, None) }
+    pub fn squeezed(bytes: &'a mut Vec<u8>, max_value_bytes: usize) -> Output<'a> {
+        Output {
+            full_at: SQUEEZED_BYTES,
+            max_value_bytes: Some(max_value_bytes),
+            ..Output::new(bytes, None)
+        }
     }
 
     pub fn sent_directly(&self) -> usize {
         self.sent_directly
-    }
-
-    #[inline]
-    pub(super) fn is_squeezed(&self) -> bool {
-        self.full_at == SQUEEZED_BYTES
     }
 
     #[inline]

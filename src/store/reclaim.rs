@@ -7,6 +7,7 @@ use super::item::Layout;
 use super::memory::PAGE_BOOKKEEPING_BYTES;
 use super::{Handle, Key, Mark, Store};
 use crate::limits::{EVICTION_SAMPLES, EVICTION_VICTIMS, MAINTENANCE_WORK};
+use crate::operation::Mode;
 use crate::time::{Deadline, TICK_MS};
 
 /// Wheel entries looked at before a write turns to live items.
@@ -42,10 +43,23 @@ impl Store {
 
     /// Gathers room for a large write, until [`Store::work`] reaches `stop_at`. False means that
     /// the caller should let others run and then ask again.
-    pub fn prepare_large_write(&mut self, key: Key, value_len: usize, stop_at: u64) -> bool {
-        // The write frees what it replaces, so a value of the same size needs no room.
-        let replaced = self.peek(key).map_or(0, |old| old.value().len());
-        let pages = value_len.saturating_sub(replaced) / PAGE_BYTES;
+    pub fn prepare_large_write(
+        &mut self,
+        key: Key,
+        value_len: usize,
+        (mode, if_cas): (Mode, Option<u64>),
+        stop_at: u64,
+    ) -> bool {
+        let old = self.peek(key).map(|old| (old.value().len(), old.cas()));
+        // A write frees what it replaces, and one that will be refused needs nothing.
+        let growth = match (mode, old) {
+            _ if value_len > self.max_value_bytes(key.bytes.len(), 0) => 0,
+            _ if if_cas.is_some_and(|cas| old.is_none_or(|old| old.1 != cas)) => 0,
+            (Mode::Set | Mode::Add, None) | (Mode::Append | Mode::Prepend, Some(_)) => value_len,
+            (Mode::Set | Mode::Replace, Some((old_len, _))) => value_len.saturating_sub(old_len),
+            _ => 0,
+        };
+        let pages = growth / PAGE_BYTES;
         // Each call gains at least a page, as small writes would take back anything less.
         let pages_before = self.available_pages();
         while self.available_pages() < pages && self.reclaim() {
@@ -54,8 +68,13 @@ impl Store {
                 return false;
             }
         }
-        self.reserved_pages = 0;
+        self.end_reservation();
         true
+    }
+
+    /// Also for a write that will not come after all.
+    pub fn end_reservation(&mut self) {
+        self.reserved_pages = 0;
     }
 
     /// The pages that the limit leaves beside the index and the eviction data.

@@ -4,7 +4,7 @@ use std::io::{self, BufReader, BufWriter, Read, Write};
 
 use super::item::Layout;
 use super::{Attributes, Class, Item, Mark, Store};
-use crate::limits::{ITEM_LIMIT_RANGE, KIB, MAX_KEY_BYTES};
+use crate::limits::{ITEM_LIMIT_RANGE, KIB, MAX_KEY_BYTES, MAX_MEMORY_BYTES, MIB};
 use crate::time::{Deadline, Now};
 
 const MAGIC: &[u8; 8] = b"EBBSNAP\n";
@@ -145,10 +145,16 @@ impl Store {
             Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => return Err(error),
             _ => return Err(invalid("it is not an ebbcache snapshot")),
         }
+        let usual = self.settings.clone();
+        // Without eviction nothing may be lost, but another hash seed can make the index larger.
+        if !usual.evicts {
+            self.settings.memory_bytes = MAX_MEMORY_BYTES.min(usual.memory_bytes + 2 * MIB);
+            self.memory.grow_to(self.settings.memory_bytes)?;
+        }
         // What comes first is worth most, so nothing is evicted for what comes later.
-        let evicts = std::mem::replace(&mut self.settings.evicts, false);
+        self.settings.evicts = false;
         let loaded = self.load_after_magic(&mut input);
-        self.settings.evicts = evicts;
+        self.settings = usual;
         self.reset_events();
         loaded.map_err(|error| match error.kind() {
             io::ErrorKind::UnexpectedEof => invalid("it is damaged: it ends too soon"),

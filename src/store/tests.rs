@@ -330,7 +330,12 @@ fn a_large_write_gathers_room_in_steps_that_small_writes_cannot_undo() {
     let mut store = store(8);
     store.fill(0..100_000, 32, 0);
     let mut steps = 0;
-    while !store.prepare_large_write(store.key(b"large"), 1_000_000, store.work + 1000) {
+    while !store.prepare_large_write(
+        store.key(b"large"),
+        1_000_000,
+        (Mode::Set, None),
+        store.work + 1000,
+    ) {
         store.fill(200_000 + 500 * steps..200_500 + 500 * steps, 32, 0);
         steps += 1;
         assert!(steps < 500);
@@ -342,6 +347,33 @@ fn a_large_write_gathers_room_in_steps_that_small_writes_cannot_undo() {
         "{steps} steps, then {} work",
         store.work - before
     );
+}
+
+#[test]
+fn room_is_gathered_for_an_append_but_not_for_a_write_that_will_be_refused() {
+    let mut store = store(8);
+    store.fill(0..100_000, 32, 0);
+    store.try_set(b"large", &pattern(0, 400_000), 0).unwrap();
+    let mut is_ready =
+        |key, condition| store.prepare_large_write(store.key(key), 400_000, condition, 0);
+    assert!(
+        is_ready(b"missing", (Mode::Replace, None)) && is_ready(b"missing", (Mode::Set, Some(1)))
+    );
+    assert!(is_ready(b"large", (Mode::Add, None)) && is_ready(b"large", (Mode::Set, None)));
+    assert!(!is_ready(b"large", (Mode::Append, None)));
+}
+
+#[test]
+fn without_eviction_a_restart_at_the_same_size_loses_nothing() {
+    let new_store = |seed| {
+        store_with(8 * MIB, |settings| (settings.evicts, settings.seed) = (false, Some(seed)))
+    };
+    let mut full = new_store(1);
+    let stored =
+        (0..).take_while(|&number| full.try_set(&name(number), b"0123456789", 0).is_ok()).count();
+    let file = saved(&full);
+    (2..6)
+        .for_each(|seed| assert_eq!(new_store(seed).load(&file[..]).unwrap().items, stored as u64));
 }
 
 #[test]

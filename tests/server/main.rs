@@ -166,6 +166,45 @@ fn a_log_that_nobody_reads_blocks_nothing_and_its_keys_are_escaped() {
 }
 
 #[test]
+fn a_terminal_that_nobody_reads_blocks_nothing() {
+    let (terminal, folder) = (nix::pty::openpty(None, None).unwrap(), tempdir().unwrap());
+    let path = folder.path().join("socket");
+    let mut server = Command::new(PROGRAM)
+        .arg("-vv")
+        .arg("-s")
+        .arg(&path)
+        .stderr(terminal.slave)
+        .spawn()
+        .unwrap();
+    let mut screen = fs::File::from(terminal.master);
+    screen.read_exact(&mut [0; 10]).unwrap();
+    let mut stream = UnixStream::connect(path).unwrap();
+    stream.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();
+    let answered = (0..20_000)
+        .take_while(|_| {
+            stream.write_all(b"mn\r\n").and_then(|()| stream.read_exact(&mut [0; 4])).is_ok()
+        })
+        .count();
+    server.kill().and_then(|()| server.wait()).unwrap();
+    assert_eq!(answered, 20_000);
+}
+
+#[test]
+fn requests_after_urgent_data_are_answered() {
+    let server = Server::start("");
+    let (mut stream, mut replies) = (server.connect(), [0; 8]);
+    assert_answers(&mut stream);
+    // Stopped, it gets all of this in one event.
+    server.signal(Signal::SIGSTOP);
+    stream.set_nodelay(true).unwrap();
+    socket2::SockRef::from(&stream).send_out_of_band(b"mn\r\n!").unwrap();
+    stream.write_all(b"mn\r\n").unwrap();
+    server.signal(Signal::SIGCONT);
+    stream.read_exact(&mut replies).unwrap();
+    assert_eq!(&replies, b"MN\r\nMN\r\n");
+}
+
+#[test]
 fn sighup_reloads_the_users_and_keeps_them_if_the_file_is_bad() {
     let folder = tempdir().unwrap();
     let path = folder.path().join("users");

@@ -13,13 +13,15 @@ pub struct Node {
     pub address: Address,
     settings: Settings,
     connection: Option<Connection>,
+    /// Whether the connection was open before the present request.
+    is_reused: bool,
     dead_time: Duration,
     failed_at: Option<Instant>,
 }
 
 impl Node {
     pub(super) fn new(address: Address, settings: Settings, dead_time: Duration) -> Node {
-        Node { address, settings, connection: None, dead_time, failed_at: None }
+        Node { address, settings, connection: None, is_reused: false, dead_time, failed_at: None }
     }
 
     /// A connection of the caller's own, logged in.
@@ -95,10 +97,22 @@ impl Node {
         self.settle(sent)
     }
 
-    pub(super) fn finish_read(&mut self, get: &Get, found: impl FnMut(&[u8], Item)) -> Result<()> {
+    pub(super) fn finish_read(
+        &mut self,
+        get: &Get,
+        mut found: impl FnMut(&[u8], Item),
+    ) -> Result<()> {
         let Some(connection) = &mut self.connection else { return Ok(()) };
-        let read = get.read_items(self.settings.protocol, connection, found);
-        self.settle(read)
+        match get.read_items(self.settings.protocol, connection, &mut found) {
+            // An idle connection that was dropped says nothing about the server.
+            Err(Failure::Io(error))
+                if self.is_reused && error.kind() != io::ErrorKind::TimedOut =>
+            {
+                self.connection = None;
+                self.start_read(get, true).and_then(|()| self.finish_read(get, found))
+            }
+            read => self.settle(read),
+        }
     }
 
     /// A connection that the server has closed meanwhile is replaced before anything is sent on it.
@@ -107,6 +121,7 @@ impl Node {
             .connection
             .take()
             .and_then(|mut connection| connection.is_quiet().then_some(connection));
+        self.is_reused = open.is_some();
         Ok(self.connection.insert(open.map_or_else(|| self.connect(), Ok)?))
     }
 
