@@ -22,7 +22,7 @@ const MIN_EPOCH_BYTES: usize = 1024;
 /// An item idle for this long goes first, however popular it was.
 const FORGOTTEN_EPOCHS: u16 = 12 * EPOCHS_PER_TURNOVER as u16;
 /// The idle time that each number of reads earns. Chosen by simulation, on Zipf loads and traces.
-const LIFETIMES: [f32; GROUPS] = [1.0, 1.0, 8.0, 16.0, 24.0, 32.0, 40.0, 48.0];
+const LIFETIMES: [f32; GROUPS] = [1.0, 1.0, 16.0, 28.0, 40.0, 52.0, 64.0, 76.0];
 const FIRST_UNREAD_SHARE: f32 = 0.5;
 const UNREAD_SHARE_RANGE: (f32, f32) = (0.02, 0.98);
 /// The most that the share moves in an epoch.
