@@ -4,7 +4,7 @@ use base64::Engine;
 use base64::engine::general_purpose::{GeneralPurpose, GeneralPurposeConfig};
 
 use super::request::{self, Error};
-use super::words::{self, Words, push_number, unsigned};
+use super::words::{self, Words, push_expiry, push_number, unsigned};
 use crate::limits::{MAX_KEY_BYTES, MAX_META_WORDS, MAX_OPAQUE_BYTES};
 use crate::operation::Mode;
 
@@ -32,7 +32,7 @@ pub struct Request<'a> {
     pub value: Option<&'a [u8]>,
 }
 
-#[inline]
+#[inline(always)]
 pub(super) fn parse(verb: Verb, mut words: Words) -> request::Request {
     match words.key() {
         Some(key) => request::Request::Meta(Request { verb, key, flags: words, value: None }),
@@ -138,8 +138,8 @@ pub struct Returns {
     pub cas: Option<u64>,
     pub client_flags: Option<u32>,
     pub size: Option<usize>,
-    /// Seconds, or -1 for never.
-    pub ttl: Option<i64>,
+    /// Seconds, or some none for never.
+    pub ttl: Option<Option<u64>>,
     pub idle_secs: Option<u64>,
     pub was_fetched: Option<bool>,
 }
@@ -151,7 +151,7 @@ impl<'a> Request<'a> {
         matches!(self.verb, Verb::Get | Verb::Debug) && !self.flags.clone().any(changes)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn parse_flags(&self) -> Result<Flags, Error> {
         if self.key.len() > MAX_KEY_BYTES {
             return Err(Error::BadFormat);
@@ -201,7 +201,7 @@ impl<'a> Request<'a> {
     }
 
     /// Appends the flags that were asked for, in their order.
-    #[inline]
+    #[inline(always)]
     pub fn push_returns(
         &self,
         flags: &Flags,
@@ -211,7 +211,8 @@ impl<'a> Request<'a> {
         if flags.letters & RETURNED == 0 {
             return;
         }
-        fn push(out: &mut Vec<u8>, letter: u8, number: Option<impl itoa::Integer>) {
+        #[inline(never)]
+        fn push(out: &mut Vec<u8>, letter: u8, number: Option<u64>) {
             if let Some(number) = number {
                 out.extend_from_slice(&[b' ', letter]);
                 push_number(out, number);
@@ -230,11 +231,16 @@ impl<'a> Request<'a> {
                     out.extend_from_slice(if flags.has(b'b') { b" b" } else { b"" });
                 }
                 b'c' => push(out, b'c', returns.cas),
-                b'f' => push(out, b'f', returns.client_flags),
-                b's' => push(out, b's', returns.size),
-                b't' => push(out, b't', returns.ttl),
+                b'f' => push(out, b'f', returns.client_flags.map(u64::from)),
+                b's' => push(out, b's', returns.size.map(|size| size as u64)),
+                b't' => {
+                    if let Some(ttl) = returns.ttl {
+                        out.extend_from_slice(b" t");
+                        push_expiry(out, ttl);
+                    }
+                }
                 b'l' => push(out, b'l', returns.idle_secs),
-                b'h' => push(out, b'h', returns.was_fetched.map(u8::from)),
+                b'h' => push(out, b'h', returns.was_fetched.map(u64::from)),
                 _ => {}
             }
         }

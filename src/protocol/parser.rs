@@ -3,7 +3,7 @@
 use memchr::memchr;
 
 use super::request::{Error, GetForm, Request};
-use super::words::Words;
+use super::words::{Words, find};
 use super::{Protocol, binary};
 use crate::limits::{JUNK_LINE_BYTES, MAX_LINE_BYTES};
 
@@ -115,7 +115,7 @@ impl Parser {
 
     /// Parses the request at the start of `input`. The next call's input must start after the
     /// bytes that it took. `at_end` says that no more will come.
-    #[inline]
+    #[inline(always)]
     pub fn parse<'a>(&mut self, input: &'a [u8], at_end: bool, limits: &Limits) -> Parsed<'a> {
         if input.is_empty() {
             return None;
@@ -132,7 +132,6 @@ impl Parser {
     fn resume<'a>(&mut self, input: &'a [u8], at_end: bool, limits: &Limits) -> Parsed<'a> {
         match self.state {
             State::Start => self.start(input, at_end),
-            State::Line { scanned } => self.parse_line(input, scanned as usize, at_end, limits),
             State::Body { total } if input.len() < total as usize && !at_end => None,
             State::Discard { left, end } => self.discard(input, left as usize, end),
             State::DiscardLine => {
@@ -141,7 +140,11 @@ impl Parser {
             }
             State::Closed => Some((Request::Close, input.len())),
             _ if self.protocol == Protocol::Binary => self.parse_binary(input, limits),
-            _ => self.parse_line(input, 0, at_end, limits),
+            state => {
+                let scanned =
+                    if let State::Line { scanned } = state { scanned as usize } else { 0 };
+                self.parse_line(input, scanned, at_end, limits)
+            }
         }
     }
 
@@ -163,7 +166,7 @@ impl Parser {
         Some((Request::Nothing, if has_mark { BYTE_ORDER_MARK.len() } else { 0 }))
     }
 
-    #[inline]
+    #[inline(always)]
     fn parse_line<'a>(
         &mut self,
         input: &'a [u8],
@@ -171,7 +174,7 @@ impl Parser {
         at_end: bool,
         limits: &Limits,
     ) -> Parsed<'a> {
-        let line_feed = memchr(b'\n', &input[scanned..]).map(|at| scanned + at);
+        let line_feed = find(b'\n', &input[scanned..]).map(|at| scanned + at);
         let end = line_feed.unwrap_or(input.len());
         if end >= MAX_LINE_BYTES.min(limits.line_bytes)
             && (end >= limits.line_bytes || !starts_a_get(input))
@@ -209,7 +212,7 @@ impl Parser {
     }
 
     /// `input` starts with the `left` bytes of keys. If they end in spaces, the last key is empty.
-    #[inline]
+    #[inline(always)]
     pub(super) fn next_key<'a>(
         &mut self,
         input: &'a [u8],

@@ -15,7 +15,7 @@ pub fn push_line(out: &mut Vec<u8>, line: &str) {
 }
 
 /// The line before a value.
-#[inline]
+#[inline(always)]
 pub fn push_value_line(
     out: &mut Vec<u8>,
     protocol: Protocol,
@@ -27,10 +27,10 @@ pub fn push_value_line(
     out.extend_from_slice(b"VALUE ");
     out.extend_from_slice(key);
     if protocol != Protocol::Lite {
-        push_field(out, flags);
+        push_field(out, flags.into());
     }
     if protocol != Protocol::Line {
-        push_field(out, len);
+        push_field(out, len as u64);
     }
     if let Some(cas) = cas {
         push_field(out, cas);

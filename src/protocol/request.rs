@@ -64,7 +64,7 @@ pub struct Storage<'a> {
 }
 
 impl<'a> Request<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn key(&self) -> Option<&'a [u8]> {
         match *self {
             Request::Get { key, .. }

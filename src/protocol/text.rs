@@ -14,11 +14,14 @@ const LONGEST_COMMAND: usize = 16;
 const SHORTEST_LINE_BYTES: usize = 4;
 
 impl Parser {
-    #[inline]
+    #[inline(always)]
     pub(super) fn parse_command<'a>(&mut self, line: Line<'a>, limits: &Limits) -> Parsed<'a> {
         match line.text {
             [b'g', b'e', b't', b' ', keys @ ..] => {
                 Some(self.get(line, Words(keys), GetForm::default()))
+            }
+            [b'g', b'e', b't', b's', b' ', keys @ ..] => {
+                Some(self.get(line, Words(keys), GetForm { with_cas: true, ..GetForm::default() }))
             }
             [b'm', b'g', b' ', rest @ ..] => {
                 self.whole_line(line, meta::parse(meta::Verb::Get, Words(rest)))
@@ -85,7 +88,7 @@ impl Parser {
     }
 
     /// `keys` is the rest of the line.
-    #[inline]
+    #[inline(always)]
     fn get<'a>(
         &mut self,
         line: Line<'a>,

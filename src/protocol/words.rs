@@ -2,15 +2,36 @@
 
 use memchr::memchr;
 
+/// Finds a byte that is most likely near the start. Up to there, looking at eight bytes at a time
+/// costs less than the call to `memchr` does.
+#[inline(always)]
+pub fn find(wanted: u8, bytes: &[u8]) -> Option<usize> {
+    const ONES: u64 = u64::from_ne_bytes([1; 8]);
+    let mut start = 0;
+    while let Some(eight) = bytes[start..].first_chunk() {
+        let differences = u64::from_le_bytes(*eight) ^ (ONES * u64::from(wanted));
+        let zeros = differences.wrapping_sub(ONES) & !differences & ONES << 7;
+        if zeros != 0 {
+            return Some(start + zeros.trailing_zeros() as usize / 8);
+        }
+        start += 8;
+        if start == 64 {
+            return memchr(wanted, &bytes[start..]).map(|at| start + at);
+        }
+    }
+    bytes[start..].iter().position(|&byte| byte == wanted).map(|at| start + at)
+}
+
 /// The words of a line. A run of spaces is one separator.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Words<'a>(pub &'a [u8]);
 
 impl<'a> Words<'a> {
     /// Like `next`, but faster for a word as long as keys tend to be.
-    #[inline]
+    #[inline(always)]
     pub fn key(&mut self) -> Option<&'a [u8]> {
-        self.take_until(|rest| memchr(b' ', rest))
+        self.skip_spaces();
+        self.take(find(b' ', self.0))
     }
 
     #[inline]
@@ -28,12 +49,16 @@ impl<'a> Words<'a> {
         matches!(self.0.last(), Some(b'y' | b' ')) && self.final_word() == b"noreply"
     }
 
-    #[inline]
-    fn take_until(&mut self, find_space: impl Fn(&[u8]) -> Option<usize>) -> Option<&'a [u8]> {
+    #[inline(always)]
+    fn skip_spaces(&mut self) {
         while let [b' ', rest @ ..] = self.0 {
             self.0 = rest;
         }
-        let (word, rest) = self.0.split_at(find_space(self.0).unwrap_or(self.0.len()));
+    }
+
+    #[inline(always)]
+    fn take(&mut self, space: Option<usize>) -> Option<&'a [u8]> {
+        let (word, rest) = self.0.split_at(space.unwrap_or(self.0.len()));
         self.0 = rest;
         (!word.is_empty()).then_some(word)
     }
@@ -42,9 +67,10 @@ impl<'a> Words<'a> {
 impl<'a> Iterator for Words<'a> {
     type Item = &'a [u8];
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<&'a [u8]> {
-        self.take_until(|rest| rest.iter().position(|&byte| byte == b' '))
+        self.skip_spaces();
+        self.take(self.0.iter().position(|&byte| byte == b' '))
     }
 }
 
@@ -75,15 +101,60 @@ pub fn exptime(word: &[u8]) -> Option<i64> {
     }
 }
 
-#[inline]
-pub fn push_number(out: &mut Vec<u8>, number: impl itoa::Integer) {
-    // Byte by byte: for so few, that beats a call to `memcpy`.
-    itoa::Buffer::new().format(number).bytes().for_each(|digit| out.push(digit));
+/// Flags and lengths are mostly short, and a copy of known size needs no call to `memcpy`.
+#[inline(always)]
+pub fn push_number(out: &mut Vec<u8>, number: u64) {
+    let digit = |place: u64| b'0' + (number / place % 10) as u8;
+    match number {
+        ..10 => out.push(digit(1)),
+        10..100 => out.extend_from_slice(&[digit(10), digit(1)]),
+        100..1000 => out.extend_from_slice(&[digit(100), digit(10), digit(1)]),
+        _ => push_long_number(out, number),
+    }
+}
+
+fn push_long_number(out: &mut Vec<u8>, number: u64) {
+    out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
 }
 
 /// A space, and then the number.
-#[inline]
-pub fn push_field(out: &mut Vec<u8>, number: impl itoa::Integer) {
+#[inline(always)]
+pub fn push_field(out: &mut Vec<u8>, number: u64) {
     out.push(b' ');
     push_number(out, number);
+}
+
+/// Seconds or a time, and -1 for never.
+pub fn push_expiry(out: &mut Vec<u8>, secs: Option<u64>) {
+    match secs {
+        Some(secs) => push_number(out, secs),
+        None => out.extend_from_slice(b"-1"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_byte_is_found_at_every_place_among_its_near_misses() {
+        for len in 0..100 {
+            let mut bytes: Vec<u8> =
+                [b' ' + 1, b' ' - 1, b' ' + 128, 0, 255].into_iter().cycle().take(len).collect();
+            assert_eq!(find(b' ', &bytes), None);
+            for at in (0..len).rev() {
+                bytes[at] = b' ';
+                assert_eq!(find(b' ', &bytes), Some(at));
+            }
+        }
+    }
+
+    #[test]
+    fn numbers_of_every_length() {
+        for number in (0..1100).chain([u64::MAX]) {
+            let mut out = Vec::new();
+            push_number(&mut out, number);
+            assert_eq!(out, number.to_string().as_bytes());
+        }
+    }
 }

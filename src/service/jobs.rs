@@ -7,7 +7,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 use super::stats::{Format, Table};
 use super::{Service, Session};
 use crate::protocol::reply::push_line;
-use crate::protocol::words::{push_field, push_number};
+use crate::protocol::words::{push_expiry, push_field, push_number};
 use crate::protocol::{Listing, meta};
 use crate::store::{Class, Cursor, Item, Mark};
 use crate::time::Now;
@@ -115,7 +115,7 @@ fn push_listed(out: &mut Vec<u8>, listing: Listing, item: &Item, now: Now) {
             out.extend_from_slice(b"ITEM ");
             out.extend_from_slice(item.key());
             out.extend_from_slice(b" [");
-            push_number(out, item.value().len());
+            push_number(out, item.value().len() as u64);
             out.extend_from_slice(b" b;");
             push_field(out, expiry.unwrap_or(0));
             out.extend_from_slice(b" s]\r\n");
@@ -125,7 +125,7 @@ fn push_listed(out: &mut Vec<u8>, listing: Listing, item: &Item, now: Now) {
             percent_encode(item.key(), URI_RESERVED)
                 .for_each(|part| out.extend_from_slice(part.as_bytes()));
             out.extend_from_slice(b" exp=");
-            push_number(out, expiry.map_or(-1, |secs| secs as i64));
+            push_expiry(out, expiry);
             let fields = [
                 (" la=", now.unix_secs().saturating_sub(item.idle_secs(now))),
                 (" cas=", item.cas()),

@@ -47,8 +47,8 @@ impl Meta<'_> {
         })
     }
 
-    fn ttl(&self, old: Option<Deadline>) -> Option<i64> {
-        self.flags.has(b't').then(|| ttl_secs(self.deadline_at(b't', old), self.now))
+    fn ttl(&self, old: Option<Deadline>) -> Option<Option<u64>> {
+        self.flags.has(b't').then(|| self.deadline_at(b't', old).remaining_secs(self.now))
     }
 
     /// Starts a reply with `VA` and the value's length, or with `HD` if no value follows.
@@ -62,7 +62,7 @@ impl Meta<'_> {
         match value_len {
             Some(len) => {
                 out.extend_from_slice(b"VA");
-                push_field(out, len);
+                push_field(out, len as u64);
             }
             None => out.extend_from_slice(b"HD"),
         }
@@ -98,10 +98,6 @@ impl Meta<'_> {
         self.push_line(out, code, returns);
         Ok(())
     }
-}
-
-fn ttl_secs(deadline: Deadline, now: Now) -> i64 {
-    deadline.remaining_secs(now).map_or(-1, |secs| secs as i64)
 }
 
 impl Service {
@@ -268,7 +264,7 @@ impl Service {
         let _ = write!(
             out,
             " exp={} la={} cas={} fetch={} cls={} size={}\r\n",
-            ttl_secs(item.deadline(), meta.now),
+            item.deadline().remaining_secs(meta.now).map_or(-1, |secs| secs as i64),
             item.idle_secs(meta.now),
             item.cas(),
             super::stats::yes_or_no(item.has(Mark::Fetched)),

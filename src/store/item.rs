@@ -98,7 +98,7 @@ impl<'a> Item<'a> {
         HEADER_BYTES + chain + usize::from(self.header.has(Mark::HasFlags)) * FLAGS_BYTES
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn key(&self) -> &'a [u8] {
         let offset = self.key_offset();
         &self.memory.bytes(self.handle, offset + self.header.key_len())[offset..]

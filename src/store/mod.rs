@@ -227,12 +227,12 @@ impl Store {
         self.memory.item(handle)
     }
 
-    #[inline]
+    #[inline(always)]
     fn locate(&self, key: Key) -> Option<Handle> {
         self.index.find(key.hash, |handle| self.memory.item(handle).key() == key.bytes)
     }
 
-    #[inline]
+    #[inline(always)]
     fn find(&mut self, key: Key) -> Option<Handle> {
         let handle = self.locate(key)?;
         if self.memory.header(handle).deadline().has_passed(self.now) {

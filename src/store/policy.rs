@@ -61,7 +61,7 @@ fn size_cost(bytes: usize) -> f32 {
 
 impl Ranking {
     /// The highest goes first.
-    #[inline]
+    #[inline(always)]
     pub fn uselessness(&self, item: &Item) -> f32 {
         let idle = self.epoch.wrapping_sub(item.epoch()) % (1 << EPOCH_BITS);
         if idle >= FORGOTTEN_EPOCHS {

@@ -36,7 +36,7 @@ impl Store {
     }
 
     /// With a new deadline, it counts as a touch.
-    #[inline]
+    #[inline(always)]
     pub fn get(&mut self, key: Key, new_deadline: Option<Deadline>) -> Option<Handle> {
         let Some(handle) = self.find(key) else {
             self.note_miss(key, new_deadline.is_some());
@@ -47,7 +47,7 @@ impl Store {
         Some(handle)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn fetch(&mut self, key: Key, fetch: &Fetch) -> Option<Fetched> {
         let found = self.find(key);
         let handle = found.or_else(|| self.create_on_miss(key, fetch))?;
@@ -115,7 +115,7 @@ impl Store {
         self.policy.note_miss(key.hash);
     }
 
-    #[inline]
+    #[inline(always)]
     fn note_hit(&mut self, handle: Handle, new_deadline: Option<Deadline>) {
         let events = self.events.of_mut(self.memory.class_of(handle));
         match new_deadline {
@@ -127,14 +127,14 @@ impl Store {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn note_read(&mut self, handle: Handle) {
         self.note_use(handle);
         self.memory.header_mut(handle).set_mark(Mark::Fetched, true);
     }
 
     /// Tells eviction that someone wants this item.
-    #[inline]
+    #[inline(always)]
     pub(super) fn note_use(&mut self, handle: Handle) {
         let reads = self.memory.header(handle).reads();
         if reads == 0 {

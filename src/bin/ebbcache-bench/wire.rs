@@ -52,13 +52,13 @@ impl Wire {
         out.extend_from_slice(if self.protocol == Protocol::Meta { b"ms " } else { b"set " });
         self.content.push_key(out, key);
         if self.protocol == Protocol::Meta {
-            push_field(out, len);
+            push_field(out, len as u64);
             out.extend_from_slice(b" T");
             out.extend_from_slice(itoa::Buffer::new().format(self.exptime).as_bytes());
         } else {
             out.extend_from_slice(b" 0");
-            push_field(out, self.exptime);
-            push_field(out, len);
+            push_field(out, self.exptime.into());
+            push_field(out, len as u64);
         }
         out.extend_from_slice(b"\r\n");
         self.content.push_value(out, key);
