@@ -22,6 +22,10 @@ mod time;
 
 pub use server::TestServer;
 
+#[cfg(all(doctest, feature = "client"))]
+#[doc = include_str!("../docs/client.md")]
+struct ClientManual;
+
 /// For this package's own programs. It is not part of the API, and changes without notice.
 #[doc(hidden)]
 pub mod internal {

@@ -27,38 +27,45 @@ impl Service {
         out: &mut Output,
     ) {
         let protocol = session.parser.protocol();
-        let progress = std::mem::take(&mut session.get);
-        let progress = 'key: {
-            if progress == GetProgress::Failed {
-                break 'key progress;
-            }
+        // The key is empty where a line ends in very many spaces.
+        if session.get != GetProgress::Failed && !key.bytes.is_empty() {
             let deadline = form.touches.then(|| self.store.now().deadline(form.exptime));
-            let found = if key.bytes.is_empty() { None } else { self.store.get(key, deadline) };
-            let Some(item) = found.map(|handle| self.store.item(handle)) else {
-                reply::push_miss(out.bytes, protocol);
-                if is_last {
-                    push_line(
-                        out.bytes,
-                        reply::end_of_get(protocol, progress == GetProgress::Found),
-                    );
+            match self.store.get(key, deadline).map(|handle| self.store.item(handle)) {
+                None => reply::push_miss(out.bytes, protocol),
+                Some(item)
+                    if protocol == Protocol::Line && !reply::fits_on_a_line(item.value()) =>
+                {
+                    push_line(out.bytes, Error::ValueHasLineEnd.line());
+                    session.get = GetProgress::Failed;
                 }
-                break 'key progress;
-            };
-            let value = item.value();
-            if protocol == Protocol::Line && !reply::fits_on_a_line(value.clone()) {
-                push_line(out.bytes, Error::ValueHasLineEnd.line());
-                break 'key GetProgress::Failed;
+                Some(item) => {
+                    let (value, cas) = (item.value(), form.with_cas.then(|| item.cas()));
+                    reply::push_value_line(
+                        out.bytes,
+                        protocol,
+                        key.bytes,
+                        item.flags(),
+                        value.len(),
+                        cas,
+                    );
+                    // The end goes with the last value, so that a large one takes a single write.
+                    if is_last {
+                        session.get = GetProgress::NothingFound;
+                        return out.push_value(value, b"\r\nEND\r\n");
+                    }
+                    session.get = GetProgress::Found;
+                    return out.push_value(value, b"\r\n");
+                }
             }
-            let cas = form.with_cas.then(|| item.cas());
-            reply::push_value_line(out.bytes, protocol, key.bytes, item.flags(), value.len(), cas);
-            match is_last {
-                true => out.push_value(value, b"\r\nEND\r\n"),
-                false => out.push_value(value, b"\r\n"),
+        }
+        if is_last {
+            match std::mem::take(&mut session.get) {
+                GetProgress::Failed => {}
+                progress => push_line(
+                    out.bytes,
+                    reply::end_of_get(protocol, progress == GetProgress::Found),
+                ),
             }
-            GetProgress::Found
-        };
-        if !is_last {
-            session.get = progress;
         }
     }
 

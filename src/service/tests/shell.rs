@@ -54,6 +54,7 @@ fn the_lite_dialect() {
     check("-B lite", &[
         ("no flags or exptime", "set a 2|hi|get a|", "STORED|VALUE a 2|hi|END|"),
         ("spaces before line ends", "set a 2  |hi  |get a |", "STORED|VALUE a 2|hi|END|"),
+        ("many spaces are no key", "get a{300* }|", "KEY NOT FOUND|END|"),
         ("misses", "set a 1\nx\nget b a\n", "STORED|KEY NOT FOUND|VALUE a 1|x|END|"),
         ("refusals", "set a 3000000|{3000000*v} |replace a 1|x|add a 1|x|", "NOT-STORED|NOT-STORED|STORED|"),
     ]);
