@@ -1,8 +1,8 @@
 //! The one budget that all connection buffers share.
 //!
 //! Below a soft limit, connections take what they need. Above it, only small requests run, and the
-//! others wait. One waiting connection at a time is *favoured*: it has room of its own to finish its
-//! request, so that connections which all hold half a request cannot block each other.
+//! others wait. One waiting connection at a time is *favoured*: it has room of its own to finish
+//! its request, so that connections which all hold half a request cannot block each other.
 
 use std::collections::VecDeque;
 
@@ -108,7 +108,8 @@ impl Budget {
     }
 
     /// A waiting connection that may go on now. Picks take turns among the queues, and between
-    /// their ends: the oldest must not starve, and a newcomer must not wait out a crowd of stallers.
+    /// their ends: the oldest must not starve, and a newcomer must not wait out a crowd of
+    /// stallers.
     pub fn next_to_wake(&mut self) -> Option<usize> {
         let (picks, places) = (self.picks, 2 * self.waiting.len());
         let mut candidates = (picks..picks + places).filter_map(|pick| {

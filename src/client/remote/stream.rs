@@ -61,6 +61,7 @@ impl Stream {
     }
 
     /// Whether a read that does not fill its buffer shows that there is nothing more to read.
+    #[cfg(feature = "tools")]
     pub fn is_drained_by_a_short_read(&self) -> bool {
         #[cfg(feature = "tls")]
         return self.tls.is_none();

@@ -12,7 +12,8 @@ use super::test_peer::TestPeer;
 /// A name, what is sent before the input ends, and all that comes back.
 type Case<'a> = (&'a str, &'a str, &'a str);
 
-/// In a case, `|` stands for CRLF, `{N*TEXT}` for a repeat, and a character for the byte of its code.
+/// In a case, `|` stands for CRLF, `{N*TEXT}` for a repeat, and a character for the byte of its
+/// code.
 fn bytes(text: &str) -> Vec<u8> {
     let Some((before, (count, rest))) =
         text.split_once('{').and_then(|(before, rest)| Some((before, rest.split_once('*')?)))
