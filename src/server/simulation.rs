@@ -320,6 +320,8 @@ fn simulate(seed: u64) {
             _ => world.turn(),
         }
     }
+    // The clock stands still from here, so after this no one is closed as stalled.
+    world.settle();
     // After a half-close, every owed reply still comes.
     actors.retain(|actor| !actor.client.is_closed());
     actors
