@@ -176,9 +176,8 @@ impl<T: Transport> Connection<T> {
     #[inline]
     fn read_and_run(&mut self, id: usize, shared: &mut Shared, now: Now) -> io::Result<Next> {
         let is_squeezed = !shared.budget.allows(id, Want::Value(0)) || !self.session.is_logged_in();
-        let (mut shared_len, mut read) = (None, 0);
+        let (held, mut shared_len, mut read) = (self.input.data().len(), None, 0);
         if self.state == State::Reading && !self.is_at_end {
-            let held = self.input.data().len();
             let known_len = if let Need::Bytes(total) = self.session.need() { total } else { held };
             // What is read may be the start of an endless line, and must then be held.
             let (most_carried, most_read) = match shared.budget.allows(id, Want::Line(0)) {
@@ -190,80 +189,77 @@ impl<T: Transport> Connection<T> {
                 shared.input[..held].copy_from_slice(self.input.data());
                 read = self.read(Some(&mut shared.input[held..held + most_read]))?;
                 shared_len = Some(held + read);
-                if read == SQUEEZED_BYTES
-                    && most_read == SQUEEZED_BYTES
-                    && self.session.is_logged_in()
-                {
+                let was_cut_short = read == most_read && most_read < READ_BYTES;
+                if was_cut_short && self.session.is_logged_in() {
                     shared.budget.note_slowed(now);
                 }
-            } else if known_len > WRITE_BYTES
-                && self.held_bytes() <= WRITE_BYTES
-                && shared.large_holders_at_work > 0
-            {
-                // While the server is the slower side, large values wait in their sockets. Taking
-                // them all in at once would be no faster, and would need a buffer for each.
-                return Ok(Next::Turn);
+            } else if let Err(next) = self.make_room_for_request(id, shared) {
+                return Ok(next);
             } else {
-                if let Err(want) = self.make_room_for_request(id, shared) {
-                    return Ok(Next::Memory(want));
-                }
                 read = self.read(None)?;
             }
             shared.service.traffic.bytes_read += read as u64;
             self.note_moved(read, now);
         }
+        let (stop, has_replied) = self.run(shared, shared_len, is_squeezed, now);
+        if !has_replied && read > 0 && stop == Stop::NeedsInput && !self.is_readable {
+            self.transport.acknowledge();
+        }
+        self.send_shared_output(shared)?;
+        Ok(self.next_after(stop))
+    }
 
-        let Shared { service, output, budget, .. } = shared;
+    /// Runs the first `shared_len` bytes of the shared input, or else the connection's own, and
+    /// keeps the rest. Also says whether there was any reply.
+    #[inline]
+    fn run(
+        &mut self,
+        shared: &mut Shared,
+        shared_len: Option<usize>,
+        is_squeezed: bool,
+        now: Now,
+    ) -> (Stop, bool) {
+        let Shared { service, output, budget, pool, .. } = shared;
         let input = shared_len.map_or(self.input.data(), |len| &shared.input[..len]);
-        let mut out = if is_squeezed {
-            Output::squeezed(
-                output,
-                if budget.allows_modest_values() { MODEST_VALUE_BYTES } else { SQUEEZED_BYTES },
-            )
-        } else {
-            Output::new(output, Some(&mut self.transport))
+        let mut out = match is_squeezed {
+            false => Output::new(output, Some(&mut self.transport)),
+            true if budget.allows_modest_values() => Output::squeezed(output, MODEST_VALUE_BYTES),
+            true => Output::squeezed(output, SQUEEZED_BYTES),
         };
         let (taken, stop) = service.run(&mut self.session, input, self.is_at_end, &mut out, now);
         let sent_directly = out.sent_directly();
         service.traffic.bytes_written += sent_directly as u64;
         match (stop, shared_len) {
-            (Stop::Closed, _) => self.input.set(b"", &mut shared.pool),
-            (_, Some(len)) => self.input.set(&shared.input[taken..len], &mut shared.pool),
-            _ => self.consume_input(taken, &mut shared.pool),
+            (Stop::Closed, _) => self.input.set(b"", pool),
+            (_, Some(len)) => self.input.set(&shared.input[taken..len], pool),
+            _ => self.consume_input(taken, pool),
         }
         if stop == Stop::RefreshCertificates {
-            Service::certificates_refreshed((shared.refresh_certificates)(), &mut shared.output);
+            Service::certificates_refreshed((shared.refresh_certificates)(), output);
         }
         if taken > 0 || self.state == State::Running {
             (self.progress_ms, self.activity_ms) = (now.uptime_ms, now.uptime_ms);
         }
-        if shared.output.is_empty()
-            && sent_directly == 0
-            && read > 0
-            && stop == Stop::NeedsInput
-            && !self.is_readable
-        {
-            self.transport.acknowledge();
-        }
-        self.send_shared_output(shared)?;
         self.state = match stop {
             Stop::NeedsInput => State::Reading,
             Stop::Closed => State::Closing,
             _ => State::Running,
         };
-        Ok(match stop {
+        (stop, sent_directly > 0 || !output.is_empty())
+    }
+
+    #[inline]
+    fn next_after(&self, stop: Stop) -> Next {
+        let has_sent_all = self.is_writable && self.output.is_empty();
+        match stop {
             Stop::ShutDown => Next::ShutDown,
-            Stop::Closed if self.is_at_end && self.is_writable && self.output.is_empty() => {
-                Next::Close
-            }
+            Stop::Closed if self.is_at_end && has_sent_all => Next::Close,
             Stop::NeedsRoom if self.is_writable => Next::Memory(Want::Value(0)),
-            _ if self.is_readable
-                || (self.is_writable && (stop != Stop::NeedsInput || !self.output.is_empty())) =>
-            {
-                Next::Turn
-            }
+            _ if self.is_readable => Next::Turn,
+            Stop::NeedsInput if has_sent_all => Next::Event,
+            _ if self.is_writable => Next::Turn,
             _ => Next::Event,
-        })
+        }
     }
 
     /// A large buffer is not kept for the sake of a few bytes.
@@ -280,10 +276,19 @@ impl<T: Transport> Connection<T> {
     }
 
     /// A value gets all of its room at once, so that it never waits halfway.
-    fn make_room_for_request(&mut self, id: usize, shared: &mut Shared) -> Result<(), Want> {
+    fn make_room_for_request(&mut self, id: usize, shared: &mut Shared) -> Result<(), Next> {
         self.input.move_to_front();
         let capacity = self.input.capacity();
         let (wanted, want): (_, fn(usize) -> Want) = match self.session.need() {
+            // While the server is the slower side, large values wait in their sockets. Taking them
+            // all in at once would be no faster, and would need a buffer for each.
+            Need::Bytes(total)
+                if total > WRITE_BYTES
+                    && capacity <= WRITE_BYTES
+                    && shared.large_holders_at_work > 0 =>
+            {
+                return Err(Next::Turn);
+            }
             // With room for a line end, whose length is not always known.
             Need::Bytes(total) => (total + 2, Want::Value),
             Need::More if self.input.free_bytes() > 0 => return Ok(()),
@@ -292,7 +297,7 @@ impl<T: Transport> Connection<T> {
             }
         };
         if wanted > capacity && !shared.budget.allows(id, want(wanted - capacity)) {
-            return Err(want(wanted - capacity));
+            return Err(Next::Memory(want(wanted - capacity)));
         }
         self.input.grow_to(wanted, &mut shared.pool);
         Ok(())
