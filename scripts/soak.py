@@ -20,7 +20,7 @@ LOADS = [
     "-v 32-1024 -k 1000000 -d 16 --distribution zipf",
     "-v 1000-20000 -k 20000 -d 4 --protocol meta",
     "-v 100000-1000000 -k 300 -c 4",
-    "-v 0-3000 -k 200000 -d 8 --protocol binary",
+    "-v 1-3000 -k 200000 -d 8 --protocol binary",
     "-v 300 -k 500000 --multiget 20",
 ]
 
