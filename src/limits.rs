@@ -62,6 +62,10 @@ pub const LOOK_AHEAD_REQUESTS: usize = 32;
 pub const DEFAULT_REQUESTS_PER_VISIT: usize = 256;
 /// After this long, the loop stops serving and looks for new events, signals and timers.
 pub const TURN_MICROS: u64 = 200;
+/// Connections whose replies are written in a row. Their writes add to a turn's length.
+pub const OUTBOX_CONNECTIONS: usize = 16;
+/// All of those replies together. It is less than the buffer budget's margin.
+pub const OUTBOX_BYTES: usize = 128 * KIB;
 /// Connections accepted from one listener in one turn.
 pub const ACCEPTS_PER_TURN: usize = 8;
 /// How soon a listener tries again after the process ran out of descriptors.

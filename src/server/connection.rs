@@ -4,6 +4,7 @@ use std::io::{self, ErrorKind, Read, Write};
 
 use super::budget::{Budget, Want};
 use super::buffer::{Buffer, Pool};
+use super::outbox::Outbox;
 use crate::limits::*;
 use crate::protocol::Need;
 use crate::service::{Output, Service, Session, Stop};
@@ -43,6 +44,7 @@ pub struct Shared {
     pub pool: Pool,
     pub input: Box<[u8]>,
     pub output: Vec<u8>,
+    pub outbox: Outbox,
     /// Connections that hold a large value, and wait for nothing but their turn.
     pub large_holders_at_work: usize,
     pub input_cap_bytes: usize,
@@ -59,6 +61,8 @@ pub enum Next {
     /// Its output is blocked, and there was no memory to read ahead.
     EventOrRetry,
     Turn,
+    /// Its replies are in the outbox. Call [`Connection::send_from_outbox`] before anything else.
+    Send,
     Memory(Want),
     Close,
     ShutDown,
@@ -205,8 +209,22 @@ impl<T: Transport> Connection<T> {
         if !has_replied && read > 0 && stop == Stop::NeedsInput && !self.is_readable {
             self.transport.acknowledge();
         }
+        let is_done = stop == Stop::NeedsInput && !self.is_readable && !is_squeezed;
+        if is_done && !shared.output.is_empty() && shared.outbox.has_room_for(&shared.output) {
+            shared.outbox.add(id, &shared.output);
+            shared.output.clear();
+            return Ok(Next::Send);
+        }
         self.send_shared_output(shared)?;
         Ok(self.next_after(stop))
+    }
+
+    #[inline]
+    pub fn send_from_outbox(&mut self, replies: &[u8], shared: &mut Shared) -> io::Result<Next> {
+        let sent = send(&mut self.transport, replies, &mut self.is_writable)?;
+        shared.service.traffic.bytes_written += sent as u64;
+        self.output.set(&replies[sent..], &mut shared.pool);
+        Ok(self.next_after(Stop::NeedsInput))
     }
 
     /// Runs the first `shared_len` bytes of the shared input, or else the connection's own, and

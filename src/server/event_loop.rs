@@ -170,6 +170,7 @@ impl EventLoop {
                 break;
             }
         }
+        self.hub.send_outbox(now);
         // After serving, so that connections which have ended make way for new ones.
         for index in 0..self.listeners.len() {
             if self.listeners[index].1.is_some_and(|at| at <= now.uptime_ms) {

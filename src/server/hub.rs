@@ -3,12 +3,14 @@
 //! It reads no clock and polls nothing, so tests drive it with fake sockets.
 
 use std::collections::VecDeque;
+use std::io;
 
 use slab::Slab;
 
 use super::budget::{Budget, Want};
 use super::buffer::Pool;
 use super::connection::{Connection, Next, Shared, Transport};
+use super::outbox::Outbox;
 use crate::config::Config;
 use crate::limits::*;
 use crate::protocol::Protocol;
@@ -23,6 +25,7 @@ enum Queue {
     /// In none, but the next sweep gives it a turn.
     Retry,
     Ready,
+    Outbox,
     Memory,
 }
 
@@ -64,6 +67,7 @@ impl<T: Transport> Hub<T> {
                 pool: Pool::default(),
                 input: vec![0; Shared::INPUT_BYTES].into(),
                 output: Vec::with_capacity(2 * WRITE_BYTES),
+                outbox: Outbox::new(),
                 large_holders_at_work: 0,
                 input_cap_bytes: config.input_cap_bytes(),
                 refresh_certificates,
@@ -135,14 +139,38 @@ impl<T: Transport> Hub<T> {
         self.ready.len()
     }
 
-    /// Gives the next ready connection its turn.
+    /// Gives the next ready connection its turn. The caller owes [`Hub::send_outbox`] after the
+    /// last of a row of them.
     #[inline]
     pub fn serve_next(&mut self, now: Now) {
         let Some(id) = self.ready.pop_front() else { return };
+        let next = self.entries[id].connection.take_turn(id, &mut self.shared, now);
+        let may_gather_more = matches!(next, Ok(Next::Send)) && !self.shared.outbox.is_full();
+        self.enqueue(id, next, now);
+        if !may_gather_more {
+            self.send_outbox(now);
+        }
+    }
+
+    pub fn send_outbox(&mut self, now: Now) {
+        if self.shared.outbox.is_empty() {
+            return;
+        }
+        let mut outbox = std::mem::take(&mut self.shared.outbox);
+        outbox.empty_into(|id, replies| {
+            let next = self.entries[id].connection.send_from_outbox(replies, &mut self.shared);
+            self.enqueue(id, next, now);
+        });
+        self.shared.outbox = outbox;
+    }
+
+    /// Puts a connection where it gets what it needs next.
+    fn enqueue(&mut self, id: usize, next: io::Result<Next>, now: Now) {
         let entry = &mut self.entries[id];
         entry.queue = Queue::None;
-        match entry.connection.take_turn(id, &mut self.shared, now) {
+        match next {
             Ok(Next::Event) => {}
+            Ok(Next::Send) => entry.queue = Queue::Outbox,
             Ok(Next::EventOrRetry) => {
                 entry.queue = Queue::Retry;
                 self.shared.budget.note_slowed(now);

@@ -8,6 +8,7 @@ mod hub;
 mod in_process;
 mod listener;
 mod logger;
+mod outbox;
 mod process;
 #[cfg(test)]
 mod simulation;

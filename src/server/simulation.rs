@@ -156,6 +156,8 @@ impl World {
             self.hub.serve_next(self.now);
             assert!(self.hub.service().traffic.buffer_bytes <= self.budget_bytes);
         }
+        self.hub.send_outbox(self.now);
+        assert!(self.hub.service().traffic.buffer_bytes <= self.budget_bytes);
         self.hub.maintain(self.now);
     }
 
