@@ -28,7 +28,7 @@ pub use stats::Traffic;
 use crate::config::Config;
 use crate::limits::*;
 use crate::protocol::{Limits, Need, Parser, Protocol, Request, reply};
-use crate::store::{Key, Store};
+use crate::store::{Key, Preview, Store};
 use crate::time::Now;
 use detail::Detail;
 use jobs::Job;
@@ -80,6 +80,12 @@ struct Upcoming<'a> {
     /// The parser and the input's offset after it.
     parser: Parser,
     end: usize,
+}
+
+#[derive(Default)]
+struct Batch<'a> {
+    requests: ArrayVec<Upcoming<'a>, LOOK_AHEAD_REQUESTS>,
+    preview: Preview,
 }
 
 pub struct Service {
@@ -156,11 +162,12 @@ impl Service {
             return (0, Stop::Yielded);
         }
         let (mut taken, mut requests_left) = (0, self.config.requests_per_visit);
-        let mut batch = ArrayVec::<Upcoming, LOOK_AHEAD_REQUESTS>::new();
+        let mut batch = Batch::default();
         loop {
             let waiting_parser =
                 self.look_ahead(session, input, taken, at_end, requests_left, &mut batch);
-            for upcoming in &batch {
+            for (position, upcoming) in batch.requests.iter().enumerate() {
+                self.store.advance_preview(&batch.preview, position);
                 if let Some(stop) =
                     self.reason_to_wait(session, &upcoming.request, upcoming.key, out, stop_at)
                 {
@@ -178,7 +185,7 @@ impl Service {
                 session.parser = parser;
                 return (taken, if at_end { Stop::Closed } else { Stop::NeedsInput });
             }
-            requests_left -= batch.len();
+            requests_left -= batch.requests.len();
             if requests_left == 0 {
                 self.traffic.yields += 1;
                 return (taken, Stop::Yielded);
@@ -196,7 +203,7 @@ impl Service {
         mut end: usize,
         at_end: bool,
         most: usize,
-        batch: &mut ArrayVec<Upcoming<'a>, LOOK_AHEAD_REQUESTS>,
+        Batch { requests, preview }: &mut Batch<'a>,
     ) -> Option<Parser> {
         // The limits change with a login, so until then requests are parsed one by one.
         let (most, limits) = match session.is_logged_in {
@@ -210,19 +217,19 @@ impl Service {
             ),
         };
         let (mut parser, mut is_waiting) = (session.parser, false);
-        batch.clear();
-        while batch.len() < most {
+        requests.clear();
+        preview.clear();
+        while requests.len() < most {
             let Some((request, len)) = parser.parse(&input[end..], at_end, &limits) else {
                 is_waiting = true;
                 break;
             };
             end += len;
             let key = request.key().map(|key| self.store.key(key)).unwrap_or_default();
-            batch.push(Upcoming { request, key, parser, end });
+            preview.add(key);
+            requests.push(Upcoming { request, key, parser, end });
         }
-        for upcoming in batch.iter() {
-            self.store.prefetch(upcoming.key);
-        }
+        self.store.begin_preview(preview);
         is_waiting.then_some(parser)
     }
 

@@ -6,6 +6,8 @@ use std::ops::{Deref, DerefMut, Range};
 
 use memmap2::{Advice, MmapMut, MmapOptions, RemapOptions};
 
+use super::prefetch::prefetch;
+
 pub struct Arena {
     map: MmapMut,
     huge_pages: bool,
@@ -47,17 +49,9 @@ impl Arena {
         }
     }
 
-    /// Starts loading the cache line at `offset` without waiting for it.
     #[inline]
     pub fn prefetch(&self, offset: usize) {
-        let address = self.map.as_ptr().wrapping_add(offset);
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: a prefetch cannot fault, whatever the address, and every x86-64 CPU has it.
-        unsafe {
-            std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T0);
-        }
-        #[cfg(not(target_arch = "x86_64"))]
-        let _ = address;
+        prefetch(self.map.as_ptr().wrapping_add(offset));
     }
 }
 

@@ -5,11 +5,13 @@
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
-use std::hash::{BuildHasher, BuildHasherDefault, Hasher};
+use std::hash::BuildHasherDefault;
 
 use slab::Slab;
 
+use super::hashing::{Exact, Likely, Spread};
 use super::memory::Handle;
+use super::prefetch::prefetch;
 use crate::limits::{KIB, SCAN_STEP_KEYS, SHARD_ENTRIES};
 
 /// 8,192 buckets of nine bytes, rounded up to whole pages.
@@ -20,48 +22,8 @@ const MERGE_ENTRIES: usize = SHARD_ENTRIES / 4;
 /// Entries that can be copied between maps in one unit of work.
 const ENTRIES_PER_WORK: usize = 10;
 
-/// Hashes keys with a secret seed, as clients choose them.
-pub struct KeyHasher(ahash::RandomState);
-
-impl KeyHasher {
-    /// Without a seed, takes one from the operating system.
-    pub fn new(seed: Option<u64>) -> KeyHasher {
-        let seeded = |seed| ahash::RandomState::with_seeds(seed, 1, 2, 3);
-        KeyHasher(seed.map_or_else(ahash::RandomState::new, seeded))
-    }
-
-    /// Low hashes are twice as likely as high ones. With even odds all shards would fill up and
-    /// split at the same moment; this way they do so one after the other, at a steady rate.
-    #[inline]
-    pub fn hash(&self, key: &[u8]) -> u32 {
-        let mut hasher = self.0.build_hasher();
-        hasher.write(key);
-        let even = hasher.finish() >> 32;
-        ((2 * even + ((even * even) >> 32)) / 3) as u32
-    }
-}
-
-/// Spreads a hash over the 64 bits that `HashMap` reads. The bucket comes from the low bits,
-/// which do not pick the shard.
-#[derive(Default)]
-struct Spread(u64);
-
-impl Hasher for Spread {
-    fn write(&mut self, _: &[u8]) {
-        unreachable!("the index's keys are u32");
-    }
-
-    fn write_u32(&mut self, hash: u32) {
-        self.0 = u64::from(hash).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    }
-
-    fn finish(&self) -> u64 {
-        self.0
-    }
-}
-
 struct Shard {
-    map: HashMap<u32, Handle, BuildHasherDefault<Spread>>,
+    map: HashMap<Exact, Handle, BuildHasherDefault<Spread>>,
     /// Further items for hashes that are in `map`.
     collisions: Vec<(u32, Handle)>,
     /// How many top bits its hashes share.
@@ -76,7 +38,7 @@ impl Shard {
 
     #[inline(always)]
     fn insert(&mut self, hash: u32, handle: Handle) {
-        match self.map.entry(hash) {
+        match self.map.entry(Exact::new(hash)) {
             Entry::Vacant(entry) => drop(entry.insert(handle)),
             Entry::Occupied(_) => self.collisions.push((hash, handle)),
         }
@@ -125,10 +87,18 @@ impl Index {
         self.directory[(u64::from(hash) >> (32 - self.depth)) as usize] as usize
     }
 
+    /// Starts loading the bucket that [`Index::first`] will read.
+    #[inline(always)]
+    pub fn prefetch(&self, hash: u32) {
+        if let Some(handle) = self.shards[self.shard_id(hash)].map.get(&Likely(hash)) {
+            prefetch(handle);
+        }
+    }
+
     /// The item that most likely has this hash's key.
     #[inline]
     pub fn first(&self, hash: u32) -> Option<Handle> {
-        self.shards[self.shard_id(hash)].map.get(&hash).copied()
+        self.shards[self.shard_id(hash)].map.get(&Exact::new(hash)).copied()
     }
 
     #[inline(always)]
@@ -159,7 +129,7 @@ impl Index {
         let id = self.shard_id(hash);
         let Shard { map, collisions, .. } = &mut self.shards[id];
         let others = collisions.iter_mut().map(|entry| &mut entry.1);
-        let mut handles = map.get_mut(&hash).into_iter().chain(others);
+        let mut handles = map.get_mut(&Exact::new(hash)).into_iter().chain(others);
         *handles.find(|handle| **handle == old).expect("every item is in the index") = new;
     }
 
@@ -173,7 +143,7 @@ impl Index {
             }
             return;
         }
-        shard.map.remove(&hash);
+        shard.map.remove(&Exact::new(hash));
         if shard.map.len() < MERGE_ENTRIES && shard.depth > 0 {
             self.merge_if_sparse(hash, work);
         }
@@ -216,7 +186,7 @@ impl Index {
         let shard = &self.shards[self.shard_id(start)];
         let steps = shard.map.len().div_ceil(SCAN_STEP_KEYS).next_power_of_two();
         let end = (u64::from(start) + 1).next_multiple_of((shard.span() / steps as u64).max(1));
-        let entries = shard.map.iter().map(|(&hash, &handle)| (hash, handle));
+        let entries = shard.map.iter().map(|(key, &handle)| (key.get(), handle));
         let width = end - u64::from(start);
         entries.chain(shard.collisions.iter().copied()).for_each(|(hash, handle)| {
             if u64::from(hash.wrapping_sub(start)) < width {
@@ -270,7 +240,7 @@ impl Index {
     /// Draining a map also clears its tombstones.
     fn take_entries(&mut self, id: usize) {
         let shard = &mut self.shards[id];
-        self.scratch.extend(shard.map.drain());
+        self.scratch.extend(shard.map.drain().map(|(key, handle)| (key.get(), handle)));
         self.scratch.append(&mut shard.collisions);
     }
 
@@ -287,6 +257,7 @@ impl Index {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::store::hashing::KeyHasher;
 
     fn hash(n: u32) -> u32 {
         KeyHasher::new(Some(1)).hash(&n.to_le_bytes())

@@ -7,11 +7,14 @@ mod arena;
 mod class;
 mod counts;
 mod ghosts;
+mod hashing;
 mod header;
 mod index;
 mod item;
 mod memory;
 mod policy;
+mod prefetch;
+mod preview;
 mod read;
 mod reclaim;
 pub mod snapshot;
@@ -26,6 +29,7 @@ pub use class::Class;
 pub use header::Mark;
 pub use item::{Item, Value};
 pub use memory::Handle;
+pub use preview::Preview;
 pub use read::Fetch;
 pub use write::{Count, Delete, Write};
 
@@ -34,8 +38,9 @@ use crate::operation::Refusal;
 use crate::time::{Deadline, Now};
 use class::PAGE_BYTES;
 use counts::{Census, Events};
+use hashing::KeyHasher;
 use header::Link;
-use index::{Index, KeyHasher};
+use index::Index;
 use item::Layout;
 use memory::Memory;
 use policy::Policy;
@@ -209,16 +214,6 @@ impl Store {
     #[inline]
     pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
         Key { bytes, hash: self.hasher.hash(bytes) }
-    }
-
-    /// Starts loading what an operation on `key` will need. Called for many keys in a row, their
-    /// cache misses overlap.
-    #[inline]
-    pub fn prefetch(&self, key: Key) {
-        match self.index.first(key.hash) {
-            Some(handle) => self.memory.prefetch_slot(handle),
-            None => self.policy.ghosts.prefetch(key.hash),
-        }
     }
 
     /// A handle is valid until the next operation that changes the store.

@@ -1,0 +1,14 @@
+//! Tells the CPU what will be read soon.
+#![allow(unsafe_code)]
+
+/// Starts loading the cache line at `address` without waiting for it.
+#[inline(always)]
+pub fn prefetch<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch cannot fault, whatever the address, and every x86-64 CPU has it.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T0);
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
+}

@@ -1,0 +1,61 @@
+//! Loads what a batch of operations will need into the CPU's cache, ahead of them.
+//!
+//! A lookup is a chain of misses: the map's control bytes, its bucket, the item. Each link gets a
+//! short loop of its own over the whole batch, so that many misses are under way at once. A core
+//! can wait for only so many lines, so all but an item's first are loaded while earlier
+//! operations run.
+
+use arrayvec::ArrayVec;
+
+use super::{Handle, Key, Store};
+use crate::limits::{LOOK_AHEAD_REQUESTS, PREVIEW_LEAD_REQUESTS};
+
+/// The likely items of a batch. They are only hints, so the store may change meanwhile.
+#[derive(Default)]
+pub struct Preview {
+    hashes: ArrayVec<u32, LOOK_AHEAD_REQUESTS>,
+    handles: [Handle; LOOK_AHEAD_REQUESTS],
+}
+
+impl Preview {
+    #[inline]
+    pub fn clear(&mut self) {
+        self.hashes.clear();
+    }
+
+    #[inline]
+    pub fn add(&mut self, key: Key) {
+        self.hashes.push(key.hash);
+    }
+}
+
+impl Store {
+    /// Call it once all keys are added.
+    #[inline(never)]
+    pub fn begin_preview(&self, preview: &mut Preview) {
+        let Preview { hashes, handles } = preview;
+        hashes.iter().for_each(|&hash| self.index.prefetch(hash));
+        for (&hash, handle) in hashes.iter().zip(handles.iter_mut()) {
+            *handle = self.index.first(hash).unwrap_or_else(|| {
+                self.policy.ghosts.prefetch(hash);
+                Handle::NONE
+            });
+        }
+        let found = handles[..hashes.len()].iter().filter(|&&handle| handle != Handle::NONE);
+        found.for_each(|&handle| self.memory.prefetch_start(handle));
+        (0..PREVIEW_LEAD_REQUESTS).for_each(|position| self.prefetch_whole(preview, position));
+    }
+
+    /// Call it before the operation at each position of the batch.
+    #[inline(always)]
+    pub fn advance_preview(&self, preview: &Preview, position: usize) {
+        self.prefetch_whole(preview, position + PREVIEW_LEAD_REQUESTS);
+    }
+
+    #[inline(always)]
+    fn prefetch_whole(&self, preview: &Preview, position: usize) {
+        if position < preview.hashes.len() && preview.handles[position] != Handle::NONE {
+            self.memory.prefetch_slot(preview.handles[position]);
+        }
+    }
+}
