@@ -3,15 +3,12 @@
 //! Each shard owns a range of hashes, named by their top bits. A full shard splits in two, and two
 //! nearly empty halves merge, so no step touches more than one shard's entries.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry;
-use std::hash::BuildHasherDefault;
 
 use slab::Slab;
 
-use super::hashing::{Exact, Likely, Spread};
 use super::memory::Handle;
-use super::prefetch::prefetch;
+use super::table::{Map, Place};
 use crate::limits::{KIB, SCAN_STEP_KEYS, SHARD_ENTRIES};
 
 /// 8,192 buckets of nine bytes, rounded up to whole pages.
@@ -23,7 +20,8 @@ const MERGE_ENTRIES: usize = SHARD_ENTRIES / 4;
 const ENTRIES_PER_WORK: usize = 10;
 
 struct Shard {
-    map: HashMap<Exact, Handle, BuildHasherDefault<Spread>>,
+    map: Map,
+    place: Place,
     /// Further items for hashes that are in `map`.
     collisions: Vec<(u32, Handle)>,
     /// How many top bits its hashes share.
@@ -32,13 +30,13 @@ struct Shard {
 
 impl Shard {
     fn new(depth: u32) -> Shard {
-        let map = HashMap::with_capacity_and_hasher(SHARD_ENTRIES, Default::default());
-        Shard { map, collisions: Vec::with_capacity(4), depth }
+        let (map, place) = Place::new_map();
+        Shard { map, place, collisions: Vec::with_capacity(4), depth }
     }
 
     #[inline(always)]
     fn insert(&mut self, hash: u32, handle: Handle) {
-        match self.map.entry(Exact::new(hash)) {
+        match self.map.entry(hash) {
             Entry::Vacant(entry) => drop(entry.insert(handle)),
             Entry::Occupied(_) => self.collisions.push((hash, handle)),
         }
@@ -87,18 +85,16 @@ impl Index {
         self.directory[(u64::from(hash) >> (32 - self.depth)) as usize] as usize
     }
 
-    /// Starts loading the bucket that [`Index::first`] will read.
+    /// Starts loading what looking up, adding or removing this hash will touch.
     #[inline(always)]
     pub fn prefetch(&self, hash: u32) {
-        if let Some(handle) = self.shards[self.shard_id(hash)].map.get(&Likely(hash)) {
-            prefetch(handle);
-        }
+        self.shards[self.shard_id(hash)].place.prefetch(hash);
     }
 
     /// The item that most likely has this hash's key.
     #[inline]
     pub fn first(&self, hash: u32) -> Option<Handle> {
-        self.shards[self.shard_id(hash)].map.get(&Exact::new(hash)).copied()
+        self.shards[self.shard_id(hash)].map.get(&hash).copied()
     }
 
     #[inline(always)]
@@ -129,7 +125,7 @@ impl Index {
         let id = self.shard_id(hash);
         let Shard { map, collisions, .. } = &mut self.shards[id];
         let others = collisions.iter_mut().map(|entry| &mut entry.1);
-        let mut handles = map.get_mut(&Exact::new(hash)).into_iter().chain(others);
+        let mut handles = map.get_mut(&hash).into_iter().chain(others);
         *handles.find(|handle| **handle == old).expect("every item is in the index") = new;
     }
 
@@ -143,7 +139,7 @@ impl Index {
             }
             return;
         }
-        shard.map.remove(&Exact::new(hash));
+        shard.map.remove(&hash);
         if shard.map.len() < MERGE_ENTRIES && shard.depth > 0 {
             self.merge_if_sparse(hash, work);
         }
@@ -186,7 +182,7 @@ impl Index {
         let shard = &self.shards[self.shard_id(start)];
         let steps = shard.map.len().div_ceil(SCAN_STEP_KEYS).next_power_of_two();
         let end = (u64::from(start) + 1).next_multiple_of((shard.span() / steps as u64).max(1));
-        let entries = shard.map.iter().map(|(key, &handle)| (key.get(), handle));
+        let entries = shard.map.iter().map(|(&hash, &handle)| (hash, handle));
         let width = end - u64::from(start);
         entries.chain(shard.collisions.iter().copied()).for_each(|(hash, handle)| {
             if u64::from(hash.wrapping_sub(start)) < width {
@@ -240,7 +236,7 @@ impl Index {
     /// Draining a map also clears its tombstones.
     fn take_entries(&mut self, id: usize) {
         let shard = &mut self.shards[id];
-        self.scratch.extend(shard.map.drain().map(|(key, handle)| (key.get(), handle)));
+        self.scratch.extend(shard.map.drain());
         self.scratch.append(&mut shard.collisions);
     }
 

@@ -18,6 +18,7 @@ mod preview;
 mod read;
 mod reclaim;
 pub mod snapshot;
+mod table;
 #[cfg(test)]
 mod tests;
 mod wheel;

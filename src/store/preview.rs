@@ -1,9 +1,8 @@
 //! Loads what a batch of operations will need into the CPU's cache, ahead of them.
 //!
-//! A lookup is a chain of misses: the map's control bytes, its bucket, the item. Each link gets a
-//! short loop of its own over the whole batch, so that many misses are under way at once. A core
-//! can wait for only so many lines, so all but an item's first are loaded while earlier
-//! operations run.
+//! Each step of a lookup gets a short loop of its own over the whole batch, so that many misses
+//! are under way at once. A core can wait for only so many lines, so all but an item's first are
+//! loaded while earlier operations run.
 
 use arrayvec::ArrayVec;
 

@@ -193,11 +193,9 @@ impl Store {
         if !only_expired && !self.settings.evicts {
             return false;
         }
-        // Their cache misses overlap here. The slots are about to be written again.
-        victims.iter().for_each(|&(_, hash)| _ = std::hint::black_box(self.index.first(hash)));
-        for &(handle, hash) in &victims {
+        for &(_, hash) in &victims {
+            self.index.prefetch(hash);
             self.policy.ghosts.prefetch(hash);
-            self.memory.prefetch_slot(handle);
         }
         // A few large items are already a fair part of a small cache.
         let enough_at = self.census.bytes - (self.census.bytes / 1024).min(PAGE_BYTES);
@@ -221,6 +219,8 @@ impl Store {
         let mut sample = self.ranked_sample();
         sample.select_nth_unstable_by(EVICTION_VICTIMS, |a, b| b.cmp(a));
         let worst = &mut sample[..EVICTION_VICTIMS];
+        // For their keys, and because their slots are about to be written again.
+        worst.iter().for_each(|&ranked| self.memory.prefetch_slot(Handle(ranked as u32)));
         worst.sort_unstable_by(|a, b| b.cmp(a));
         // Where most items are useful, a sample holds fewer that deserve to go.
         let uselessness = |ranked: u64| f32::from_bits((ranked >> 32) as u32);

@@ -1,0 +1,78 @@
+//! One small `HashMap` of the index, and a guess at where it keeps each hash.
+
+use std::collections::HashMap;
+use std::hash::{BuildHasher, BuildHasherDefault, Hasher};
+
+use super::memory::Handle;
+use super::prefetch::prefetch;
+use crate::limits::SHARD_ENTRIES;
+
+const BUCKETS: usize = SHARD_ENTRIES.next_power_of_two();
+const BUCKET_BYTES: usize = size_of::<(u32, Handle)>();
+
+pub type Map = HashMap<u32, Handle, BuildHasherDefault<Spread>>;
+
+/// Spreads a hash over the 64 bits that `HashMap` reads. The bucket comes from the low bits,
+/// which do not pick the shard.
+#[derive(Default)]
+pub struct Spread(u64);
+
+impl Hasher for Spread {
+    fn write(&mut self, _: &[u8]) {
+        unreachable!("the index's keys are u32");
+    }
+
+    fn write_u32(&mut self, hash: u32) {
+        self.0 = u64::from(hash).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    }
+
+    fn finish(&self) -> u64 {
+        self.0
+    }
+}
+
+/// Where a map that never grows lies in memory.
+///
+/// `HashMap` has no prefetch, so this goes by its layout: a control byte for each bucket upwards
+/// from one address, and the buckets downwards from it. A wrong guess costs only speed.
+#[derive(Clone, Copy)]
+pub struct Place(usize);
+
+impl Place {
+    pub fn new_map() -> (Map, Place) {
+        let mut map = Map::with_capacity_and_hasher(SHARD_ENTRIES, Default::default());
+        // A hash of zero goes to the first bucket.
+        let first_key = std::ptr::from_ref(map.entry(0).insert_entry(Handle::NONE).key()).addr();
+        map.remove(&0);
+        (map, Place(first_key + BUCKET_BYTES))
+    }
+
+    #[inline(always)]
+    pub fn prefetch(self, hash: u32) {
+        let (control, bucket) = self.first_tried(hash);
+        prefetch(control as *const u8);
+        prefetch(bucket as *const u8);
+    }
+
+    /// The addresses of a control byte and its bucket.
+    #[inline(always)]
+    fn first_tried(self, hash: u32) -> (usize, usize) {
+        let index = BuildHasherDefault::<Spread>::new().hash_one(hash) as usize % BUCKETS;
+        (self.0.wrapping_add(index), self.0.wrapping_sub((index + 1) * BUCKET_BYTES))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_guess_matches_this_standard_library() {
+        let (mut map, place) = Place::new_map();
+        for hash in [1, 8191, 0x1234_5678, u32::MAX] {
+            let key = std::ptr::from_ref(map.entry(hash).insert_entry(Handle::NONE).key()).addr();
+            assert_eq!(key, place.first_tried(hash).1, "lookups are right, but not prefetched");
+            map.clear();
+        }
+    }
+}
