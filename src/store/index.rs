@@ -59,6 +59,17 @@ pub struct Index {
     /// No retired shard in the last slab has a key below this.
     retired_cursor: usize,
     scratch: Vec<(u32, Handle)>,
+    /// Counts the changes that can outdate a [`Sighting`].
+    version: u64,
+    reminder: Sighting,
+}
+
+/// What [`Index::first`] gave for a hash, and when.
+#[derive(Clone, Copy, Default)]
+pub struct Sighting {
+    pub hash: u32,
+    pub handle: Handle,
+    pub version: u64,
 }
 
 impl Index {
@@ -71,6 +82,8 @@ impl Index {
             retired_shards: 0,
             retired_cursor: 0,
             scratch: Vec::with_capacity(SHARD_ENTRIES),
+            version: 1,
+            reminder: Sighting::default(),
         };
         index.directory.push(index.shards.insert(Shard::new(0)) as u32);
         index
@@ -97,9 +110,21 @@ impl Index {
         self.shards[self.shard_id(hash)].map.get(&hash).copied()
     }
 
+    pub fn version(&self) -> u64 {
+        self.version
+    }
+
+    /// Spares [`Index::find`] a second lookup of that hash, unless the sighting is outdated.
+    #[inline(always)]
+    pub fn remind(&mut self, sighting: Sighting) {
+        self.reminder = sighting;
+    }
+
     #[inline(always)]
     pub fn find(&self, hash: u32, has_key: impl Fn(Handle) -> bool) -> Option<Handle> {
-        let first = self.first(hash)?;
+        let Sighting { hash: seen, handle, version } = self.reminder;
+        let first =
+            if (seen, version) == (hash, self.version) { handle } else { self.first(hash)? };
         if has_key(first) {
             return Some(first);
         }
@@ -122,6 +147,7 @@ impl Index {
     }
 
     pub fn replace(&mut self, hash: u32, old: Handle, new: Handle) {
+        self.version += 1;
         let id = self.shard_id(hash);
         let Shard { map, collisions, .. } = &mut self.shards[id];
         let others = collisions.iter_mut().map(|entry| &mut entry.1);
@@ -130,6 +156,7 @@ impl Index {
     }
 
     pub fn remove(&mut self, hash: u32, handle: Handle, work: &mut u64) {
+        self.version += 1;
         let id = self.shard_id(hash);
         let shard = &mut self.shards[id];
         if let Some(at) = shard.collisions.iter().position(|entry| entry.0 == hash) {
@@ -147,6 +174,7 @@ impl Index {
 
     /// Forgets every item, in a time that does not depend on their number.
     pub fn clear(&mut self) {
+        self.version += 1;
         let mut kept = self.shards.remove(self.directory[0] as usize);
         kept.map.clear();
         kept.collisions.clear();
@@ -280,6 +308,23 @@ mod tests {
                     assert_eq!(holds(&index, 7, other), at > gone);
                 }
             }
+        }
+    }
+
+    #[test]
+    fn an_outdated_sighting_is_not_believed() {
+        let changes: [fn(&mut Index); 3] = [
+            |index| index.remove(7, Handle(1), &mut 0),
+            |index| index.replace(7, Handle(1), Handle(2)),
+            Index::clear,
+        ];
+        for change in changes {
+            let mut index = Index::new();
+            index.insert(7, Handle(1), &mut 0);
+            index.remind(Sighting { hash: 7, handle: Handle(1), version: index.version() });
+            assert!(holds(&index, 7, 1) && !holds(&index, 8, 1));
+            change(&mut index);
+            assert!(!holds(&index, 7, 1));
         }
     }
 

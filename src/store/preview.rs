@@ -6,6 +6,7 @@
 
 use arrayvec::ArrayVec;
 
+use super::index::Sighting;
 use super::{Handle, Key, Store};
 use crate::limits::{LOOK_AHEAD_REQUESTS, PREVIEW_LEAD_REQUESTS};
 
@@ -14,6 +15,7 @@ use crate::limits::{LOOK_AHEAD_REQUESTS, PREVIEW_LEAD_REQUESTS};
 pub struct Preview {
     hashes: ArrayVec<u32, LOOK_AHEAD_REQUESTS>,
     handles: [Handle; LOOK_AHEAD_REQUESTS],
+    index_version: u64,
 }
 
 impl Preview {
@@ -32,7 +34,8 @@ impl Store {
     /// Call it once all keys are added.
     #[inline(never)]
     pub fn begin_preview(&self, preview: &mut Preview) {
-        let Preview { hashes, handles } = preview;
+        let Preview { hashes, handles, index_version } = preview;
+        *index_version = self.index.version();
         hashes.iter().for_each(|&hash| self.index.prefetch(hash));
         for (&hash, handle) in hashes.iter().zip(handles.iter_mut()) {
             *handle = self.index.first(hash).unwrap_or_else(|| {
@@ -47,7 +50,11 @@ impl Store {
 
     /// Call it before the operation at each position of the batch.
     #[inline(always)]
-    pub fn advance_preview(&self, preview: &Preview, position: usize) {
+    pub fn advance_preview(&mut self, preview: &Preview, position: usize) {
+        let (hash, handle) = (preview.hashes[position], preview.handles[position]);
+        if handle != Handle::NONE {
+            self.index.remind(Sighting { hash, handle, version: preview.index_version });
+        }
         self.prefetch_whole(preview, position + PREVIEW_LEAD_REQUESTS);
     }
 
