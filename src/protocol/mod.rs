@@ -8,6 +8,7 @@ pub mod reply;
 mod request;
 #[cfg(feature = "client")]
 pub mod response;
+mod shortcut;
 mod storage;
 mod text;
 pub mod words;

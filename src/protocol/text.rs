@@ -20,12 +20,6 @@ impl Parser {
             [b'g', b'e', b't', b' ', keys @ ..] => {
                 Some(self.get(line, Words(keys), GetForm::default()))
             }
-            [b'g', b'e', b't', b's', b' ', keys @ ..] => {
-                Some(self.get(line, Words(keys), GetForm { with_cas: true, ..GetForm::default() }))
-            }
-            [b'm', b'g', b' ', rest @ ..] => {
-                self.whole_line(line, meta::parse(meta::Verb::Get, Words(rest)))
-            }
             [b's', b'e', b't', b' ', rest @ ..] => {
                 self.storage(line, Words(rest), Mode::Set, false, limits)
             }

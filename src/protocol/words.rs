@@ -2,11 +2,13 @@
 
 use memchr::memchr;
 
+/// Times a byte, eight of that byte.
+pub(super) const ONES: u64 = u64::from_ne_bytes([1; 8]);
+
 /// Finds a byte that is most likely near the start. Up to there, looking at eight bytes at a time
 /// costs less than the call to `memchr` does.
 #[inline(always)]
 pub fn find(wanted: u8, bytes: &[u8]) -> Option<usize> {
-    const ONES: u64 = u64::from_ne_bytes([1; 8]);
     let mut start = 0;
     while let Some(eight) = bytes[start..].first_chunk() {
         let differences = u64::from_le_bytes(*eight) ^ (ONES * u64::from(wanted));

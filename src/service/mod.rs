@@ -88,6 +88,15 @@ struct Batch<'a> {
     preview: Preview,
 }
 
+impl<'a> Batch<'a> {
+    #[inline(always)]
+    fn add(&mut self, request: Request<'a>, parser: Parser, end: usize, store: &Store) {
+        let key = request.key().map(|key| store.key(key)).unwrap_or_default();
+        self.preview.add(key);
+        self.requests.push(Upcoming { request, key, parser, end });
+    }
+}
+
 pub struct Service {
     pub store: Store,
     pub traffic: Traffic,
@@ -203,7 +212,7 @@ impl Service {
         mut end: usize,
         at_end: bool,
         most: usize,
-        Batch { requests, preview }: &mut Batch<'a>,
+        batch: &mut Batch<'a>,
     ) -> Option<Parser> {
         // The limits change with a login, so until then requests are parsed one by one.
         let (most, limits) = match session.is_logged_in {
@@ -217,19 +226,22 @@ impl Service {
             ),
         };
         let (mut parser, mut is_waiting) = (session.parser, false);
-        requests.clear();
-        preview.clear();
-        while requests.len() < most {
-            let Some((request, len)) = parser.parse(&input[end..], at_end, &limits) else {
+        batch.requests.clear();
+        batch.preview.clear();
+        while batch.requests.len() < most {
+            let rest = &input[end..];
+            if let Some((request, len)) = parser.parse_common(rest) {
+                end += len;
+                batch.add(request, parser, end, &self.store);
+            } else if let Some((request, len)) = parser.parse(rest, at_end, &limits) {
+                end += len;
+                batch.add(request, parser, end, &self.store);
+            } else {
                 is_waiting = true;
                 break;
-            };
-            end += len;
-            let key = request.key().map(|key| self.store.key(key)).unwrap_or_default();
-            preview.add(key);
-            requests.push(Upcoming { request, key, parser, end });
+            }
         }
-        self.store.begin_preview(preview);
+        self.store.begin_preview(&mut batch.preview);
         is_waiting.then_some(parser)
     }
 

@@ -225,7 +225,11 @@ impl Store {
 
     #[inline(always)]
     fn locate(&self, key: Key) -> Option<Handle> {
-        self.index.find(key.hash, |handle| self.memory.item(handle).key() == key.bytes)
+        self.index.find(
+            key.hash,
+            #[inline(always)]
+            |handle| self.memory.item(handle).key() == key.bytes,
+        )
     }
 
     #[inline(always)]
