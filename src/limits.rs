@@ -90,6 +90,8 @@ pub const JUNK_LINE_MS: u64 = 1000;
 pub const READ_BYTES: usize = 64 * KIB;
 /// One read towards the end of a large request.
 pub const LARGE_READ_BYTES: usize = MIB;
+/// One such read into memory that was never used, as each of its pages costs a fault.
+pub const FRESH_READ_BYTES: usize = 128 * KIB;
 /// The most that a buffer grows at once for a client that writes but does not read.
 pub const READ_AHEAD_STEP_BYTES: usize = MIB;
 /// Replies gathered before they are written.

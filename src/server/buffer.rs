@@ -1,6 +1,6 @@
 //! The bytes that a connection holds between its turns. An idle one holds none.
 
-use crate::limits::{BUFFER_POOL_BYTES, KIB};
+use crate::limits::{BUFFER_POOL_BYTES, FRESH_READ_BYTES, KIB, LARGE_READ_BYTES};
 
 /// From this size on, an allocation costs system calls and page faults, so it is pooled.
 const POOLED_BYTES: usize = 64 * KIB;
@@ -51,7 +51,8 @@ impl Buffer {
         self.consume(self.data().len(), pool);
         if !data.is_empty() {
             self.grow_to(data.len(), pool);
-            self.space(data.len()).copy_from_slice(data);
+            self.bytes.resize(self.bytes.len().max(data.len()), 0);
+            self.bytes[..data.len()].copy_from_slice(data);
             self.end = data.len();
         }
     }
@@ -82,9 +83,10 @@ impl Buffer {
         }
     }
 
-    /// Up to `len` bytes after the data, within the capacity. [`Buffer::fill`] adds them to it.
-    pub fn space(&mut self, len: usize) -> &mut [u8] {
-        let end = self.end + len.min(self.free_bytes());
+    /// Room for one read after the data, within the capacity. [`Buffer::fill`] adds to the data.
+    pub fn space(&mut self) -> &mut [u8] {
+        let end = self.end + self.free_bytes().min(LARGE_READ_BYTES);
+        let end = end.min(self.bytes.len().max(self.end + FRESH_READ_BYTES));
         if self.bytes.len() < end {
             self.bytes.resize(end, 0);
         }

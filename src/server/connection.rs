@@ -367,10 +367,7 @@ impl<T: Transport> Connection<T> {
     #[inline]
     fn read(&mut self, space: Option<&mut [u8]>) -> io::Result<usize> {
         let is_own = space.is_none();
-        // Fresh memory costs page faults, so less of it is taken at once for a request of unknown size.
-        let most =
-            if self.session.need() == Need::More { 4 * READ_BYTES } else { LARGE_READ_BYTES };
-        let space = space.unwrap_or_else(|| self.input.space(most));
+        let space = space.unwrap_or_else(|| self.input.space());
         let len = match self.transport.read(space) {
             Ok(len) => {
                 self.is_at_end = len == 0;

@@ -10,6 +10,8 @@ const ENTRY_BYTES: usize = 2;
 /// The table takes at most 1/256 of the memory limit.
 const LIMIT_BYTES_PER_ENTRY: usize = 512;
 const MIN_ENTRIES: usize = 256;
+/// The smallest that Linux has.
+const SYSTEM_PAGE_BYTES: usize = 4096;
 const EVICTED_BIT: u16 = MAX_READS as u16 + 1;
 const FINGERPRINT_MASK: u16 = !(2 * EVICTED_BIT - 1);
 
@@ -25,6 +27,7 @@ pub struct Ghosts {
     /// long as an item does whatever the items' size.
     entries: usize,
     max_entries: usize,
+    touched_bytes: usize,
 }
 
 /// Never zero, which is an empty entry.
@@ -40,7 +43,7 @@ impl Ghosts {
     pub fn new(limit_bytes: usize) -> io::Result<Ghosts> {
         let max_entries = max_entries(limit_bytes);
         let table = Arena::new(max_entries * ENTRY_BYTES, false)?;
-        Ok(Ghosts { table, entries: MIN_ENTRIES, max_entries })
+        Ok(Ghosts { table, entries: MIN_ENTRIES, max_entries, touched_bytes: 0 })
     }
 
     pub fn set_limit(&mut self, limit_bytes: usize) -> io::Result<()> {
@@ -49,6 +52,7 @@ impl Ghosts {
         self.table.release(max_entries * ENTRY_BYTES..self.max_entries * ENTRY_BYTES);
         self.max_entries = max_entries;
         self.entries = self.entries.min(max_entries);
+        self.touched_bytes = self.touched_bytes.min(self.bytes());
         Ok(())
     }
 
@@ -60,6 +64,17 @@ impl Ghosts {
     pub fn fit_to(&mut self, items: usize) {
         if items > self.entries || items < self.entries / 3 {
             self.entries = items.next_power_of_two().clamp(MIN_ENTRIES, self.max_entries);
+        }
+    }
+
+    /// Makes the table resident ahead of its use, a page at a time. Otherwise the first evictions
+    /// would each take a page fault, hundreds in one turn.
+    #[inline]
+    pub fn touch_ahead(&mut self, items: usize) {
+        if self.touched_bytes < (2 * items * ENTRY_BYTES).min(self.bytes()) {
+            let byte = &mut self.table[self.touched_bytes];
+            *byte = std::hint::black_box(*byte);
+            self.touched_bytes += SYSTEM_PAGE_BYTES;
         }
     }
 

@@ -124,6 +124,7 @@ impl Policy {
 
     #[inline]
     pub fn note_new_item(&mut self, item_bytes: usize, all_bytes: usize, items: usize) {
+        self.ghosts.touch_ahead(items);
         self.bytes_this_epoch += item_bytes;
         let epoch_bytes = (all_bytes / EPOCHS_PER_TURNOVER).max(MIN_EPOCH_BYTES);
         if self.bytes_this_epoch >= epoch_bytes {

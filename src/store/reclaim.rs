@@ -12,6 +12,8 @@ use crate::time::{Deadline, TICK_MS};
 
 /// Wheel entries looked at before a write turns to live items.
 const EXPIRY_STEP_ITEMS: usize = 16;
+/// How many moves before its own an item's place in the index is prefetched.
+const MOVE_LEAD: usize = 8;
 /// The cost of a system call that unmaps memory.
 const RELEASE_WORK: u64 = 50;
 
@@ -164,8 +166,13 @@ impl Store {
         self.work += 10 + 3 * handles.len() as u64;
         self.events.slots_moved += handles.len() as u64;
         self.events.pages_emptied += 1;
-        for old in handles.drain(..) {
+        for (position, &old) in handles.iter().enumerate() {
             let class = self.memory.class_of(old);
+            if let Some(&later) =
+                handles.get(position + MOVE_LEAD).filter(|_| !class.holds_chunks())
+            {
+                self.index.prefetch(self.hash_of(later));
+            }
             // From the old slot, as reading the new one would wait for the copy to land.
             let hash = (!class.holds_chunks()).then(|| self.hash_of(old));
             let new = self.memory.take(class);
@@ -176,6 +183,7 @@ impl Store {
                 self.wheel.rejoin(&mut self.memory, new);
             }
         }
+        handles.clear();
         self.handles = handles;
         self.memory.add_spare(page);
         true
