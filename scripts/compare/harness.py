@@ -7,17 +7,25 @@ import socket
 import subprocess
 import sys
 import time
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 OURS = "ebbcache"
 REFERENCE = "memcached"
 FLOOR = "floor"
 
 Report = dict[str, Any]
+T = TypeVar("T")
+
+
+def rotated(servers: list[T], round_number: int) -> list[T]:
+    """Another server goes first in each round."""
+    first = round_number % len(servers)
+    return servers[first:] + servers[:first]
 
 
 class Unsupported(Exception):
@@ -64,7 +72,8 @@ class Server:
 class Row:
     unit: str
     samples: dict[str, list[float]] = field(default_factory=dict)
-    generator_bound: set[str] = field(default_factory=set)
+    # The rounds in which the generator was the limit.
+    generator_bound: Counter[str] = field(default_factory=Counter)
 
 
 @dataclass
@@ -113,10 +122,8 @@ class Harness:
             yield [stack.enter_context(self.server(name, megabytes, flags)) for name in names]
 
     def turns(self, servers: list[Server]) -> Iterator[Server]:
-        """Every server once a round, and another one first each time."""
         for number in range(self.rounds):
-            first = number % len(servers)
-            yield from servers[first:] + servers[:first]
+            yield from rotated(servers, number)
 
     def load(self, server: Server, flags: str, stdin: bytes = b"") -> Report:
         command = [str(self.programs / "ebbcache-bench"), "--json", "-p", str(server.port)]

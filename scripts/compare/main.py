@@ -33,8 +33,8 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument(
         "--trace", action="append", default=[], type=Path, help="32-bit big-endian keys, or .xz"
     )
-    parser.add_argument("--rounds", type=int, default=5, help="(5)")
-    parser.add_argument("--seconds", type=float, default=2, help="for each sample (2)")
+    parser.add_argument("--rounds", type=int, default=21, help="(21; at most 4 for slow measures)")
+    parser.add_argument("--seconds", type=float, default=0.5, help="for each sample (0.5)")
     parser.add_argument("--out", type=Path, default=Path("target/compare"), help="(target/compare)")
     arguments = parser.parse_args()
     if unknown := set(arguments.measures) - set(MEASURES):
@@ -53,7 +53,8 @@ def cell(row: Row, name: str) -> str:
     if not samples:
         return ""
     spread = f" ({figure(min(samples))}–{figure(max(samples))})" if len(samples) > 1 else ""
-    return figure(median(samples)) + spread + (" †" if name in row.generator_bound else "")
+    mark = " †" if 2 * row.generator_bound[name] > len(samples) else ""
+    return figure(median(samples)) + spread + mark
 
 
 def ratio(row: Row, name: str, to: str) -> float | None:
@@ -65,12 +66,18 @@ def ratio(row: Row, name: str, to: str) -> float | None:
 
 def table(harness: Harness) -> str:
     names = list(harness.commands)
-    lines = [["measure", "unit", *names, "ebbcache ÷ memcached"], ["---"] * (len(names) + 3)]
+    peers = [name for name in names if name != OURS]
+    heads = ["measure", "unit", *names, *(f"÷ {peer}" for peer in peers)]
+    lines = [heads, ["---"] * len(heads)]
     for title, row in harness.rows.items():
-        ours = ratio(row, OURS, REFERENCE)
+        ratios = [ratio(row, OURS, peer) for peer in peers]
         cells = [cell(row, name) for name in names]
-        lines.append([title, row.unit, *cells, "" if ours is None else f"{ours:.2f}"])
-    legend = "Medians, with the least and most of the rounds. † The generator was the limit."
+        cells += ["" if value is None else f"{value:.2f}" for value in ratios]
+        lines.append([title, row.unit, *cells])
+    legend = (
+        "Medians, with the least and most of the rounds. ÷ is ebbcache's figure over the other's,\n"
+        "as the median of the rounds' ratios. † The generator was the limit in most rounds."
+    )
     return "".join(f"| {' | '.join(line)} |\n" for line in lines) + f"\n{legend}\n"
 
 
@@ -79,7 +86,7 @@ def draw(harness: Harness, out: Path) -> None:
     groups = {
         title: {name: speed for name in names if (speed := ratio(row, REFERENCE, name))}
         for title, row in harness.rows.items()
-        if row.unit == CPU and not title.startswith("depth 32,")
+        if row.unit == CPU and not title.startswith(("depth 32,", "depth 16,"))
     }
     if groups:
         title = "Requests per server CPU second, as a multiple of memcached's"

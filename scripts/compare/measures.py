@@ -1,7 +1,6 @@
 """Each measure of the comparison. docs/performance.md explains them."""
 
 import lzma
-import re
 import resource
 import shutil
 import socket
@@ -11,8 +10,10 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import product
+from math import ceil
 
-from harness import FLOOR, OURS, REFERENCE, Harness, Server, Unsupported
+from harness import FLOOR, OURS, REFERENCE, Harness, Server, Unsupported, rotated
 
 CPU = "µs of CPU a request"
 MILLION_KEYS = "-k 1000000 --no-prefill"
@@ -28,16 +29,19 @@ def fill(harness: Harness, servers: list[Server], flags: str) -> None:
 
 def cpu_cost(harness: Harness, servers: list[Server], loads: dict[str, str]) -> None:
     """The loads take turns too, so that they can be compared with each other."""
-    for number, server in enumerate(harness.turns(servers)):
-        for title, flags in loads.items():
-            if server.name == FLOOR and "--protocol" in flags:
+    unsupported = {(FLOOR, title) for title, flags in loads.items() if "--protocol" in flags}
+    for number in range(harness.rounds):
+        for (title, flags), server in product(loads.items(), rotated(servers, number)):
+            if (server.name, title) in unsupported:
                 continue
-            with suppress(Unsupported):
-                first_key = (number + 1) * 100_000_000
+            first_key = (number + 1) * 100_000_000
+            try:
                 report = harness.load(server, f"-t {harness.seconds} {flags.format(new=first_key)}")
-                row = harness.record(title, CPU, server, report["server_cpu_us_per_request"])
-                if report["generator_was_the_limit"]:
-                    row.generator_bound.add(server.name)
+            except Unsupported:
+                unsupported.add((server.name, title))
+                continue
+            row = harness.record(title, CPU, server, report["server_cpu_us_per_request"])
+            row.generator_bound[server.name] += report["generator_was_the_limit"]
 
 
 @contextmanager
@@ -91,12 +95,14 @@ def latency(harness: Harness) -> None:
 
 
 def growth(harness: Harness) -> None:
-    for _ in range(min(harness.rounds, 3)):
-        for name in [OURS, REFERENCE]:
+    for number in range(min(harness.rounds, 4)):
+        for name in rotated([OURS, REFERENCE], number):
             with harness.server(name, 2048) as server:
                 flags = "-g 0 -c 1 -d 32 -v 32 --distribution sequential -k 10000000 -n 10000000"
-                worst = harness.load(server, flags)["latency_us"]["max"]
-                harness.record("worst round trip, growing to 10M keys", "µs", server, worst)
+                round_trips = harness.load(server, flags)["latency_us"]
+                for which in ["p99.99", "max"]:
+                    title = f"round trip, growing to 10M keys, {which}"
+                    harness.record(title, "µs", server, round_trips[which])
 
 
 def pauses(harness: Harness) -> None:
@@ -222,28 +228,43 @@ def connections(harness: Harness) -> None:
             peer.close()
 
 
-def memcaslap(harness: Harness) -> None:
-    """A cross-check with a generator that is not ours."""
-    if not shutil.which("memcaslap"):
-        print("left out: memcaslap is not installed (libmemcached-tools)", file=sys.stderr)
+def memtier(harness: Harness) -> None:
+    """One load from a generator that is not ours, and from ours.
+
+    It has one connection, as memtier on one core cannot keep ebbcache busy. Its depth is 16, as
+    memtier reads 4 KiB at a time, and so breaks deeper batches up.
+    """
+    if not shutil.which("memtier_benchmark"):
+        print("left out: memtier_benchmark is not on PATH", file=sys.stderr)
         return
-    with harness.servers(1024) as servers:
-        for server in harness.turns([s for s in servers if s.name in (OURS, REFERENCE)]):
-            before = server.cpu_seconds()
-            flags = f"-s 127.0.0.1:{server.port} -T 1 -c 32 -X 100 -d 100 -x 2000000"
-            done = subprocess.run(
-                ["memcaslap", *flags.split()], capture_output=True, text=True, check=True
-            )
-            spent = server.cpu_seconds() - before
-            keys = int(re.findall(r"Ops: (\d+)", done.stdout)[-1])
-            title = "memcaslap, 100-key multigets and sets"
-            harness.record(title, "µs of CPU a key", server, spent * 1e6 / keys)
+
+    def run(server: Server, flags: str) -> float:
+        """Returns the CPU microseconds of a request."""
+        keys = "--key-prefix memtier-key-: --key-minimum 1000000 --key-maximum 1999999"
+        shape = f"-P memcache_text -t 1 -c 1 --pipeline 16 -d 100 --hide-histogram {keys}"
+        command = f"memtier_benchmark -s 127.0.0.1 -p {server.port} {shape} {flags}"
+        requests, cpu = server.stat("cmd_get") + server.stat("cmd_set"), server.cpu_seconds()
+        subprocess.run(command.split(), capture_output=True, check=True)
+        cpu = server.cpu_seconds() - cpu
+        return cpu * 1e6 / (server.stat("cmd_get") + server.stat("cmd_set") - requests)
+
+    with harness.server(OURS, 1024) as ours, harness.server(REFERENCE, 1024) as reference:
+        for server in ours, reference:
+            run(server, "--ratio 1:0 --key-pattern P:P -n allkeys")
+        fill(harness, [ours, reference], "-d 32 -k 1000000 -n 1000000")
+        mix = f"--ratio 1:9 --distinct-client-seed --randomize --test-time {ceil(harness.seconds)}"
+        for server in harness.turns([ours, reference]):
+            title = "depth 16, one connection, by"
+            harness.record(f"{title} memtier_benchmark", CPU, server, run(server, mix))
+            report = harness.load(server, f"{MILLION_KEYS} -c 1 -d 16 -t {harness.seconds}")
+            cost = report["server_cpu_us_per_request"]
+            harness.record(f"{title} ebbcache-bench", CPU, server, cost)
 
 
 MEASURES: dict[str, Callable[[Harness], None]] = {
     measure.__name__: measure
     for measure in [
         *[throughput, evicting, large, latency, growth, pauses],
-        *[density, misses, traces, connections, memcaslap],
+        *[density, misses, traces, connections, memtier],
     ]
 }
