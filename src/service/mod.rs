@@ -230,6 +230,7 @@ impl Service {
         batch.preview.clear();
         while batch.requests.len() < most {
             let rest = &input[end..];
+            // The arms stay apart, so that a common request need not pass through the stack.
             if let Some((request, len)) = parser.parse_common(rest) {
                 end += len;
                 batch.add(request, parser, end, &self.store);
