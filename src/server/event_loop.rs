@@ -13,8 +13,9 @@ use nix::time::ClockId;
 use signal_hook_mio::v1_0::Signals;
 
 use super::hub::Hub;
-use super::listener::Listener;
-use super::socket::{Acceptor, Socket};
+use super::net::acceptor::Acceptor;
+use super::net::listener::Listener;
+use super::net::socket::Socket;
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::limits::{ACCEPT_RETRY_MS, ACCEPTS_PER_TURN, TURN_MICROS};

@@ -8,8 +8,8 @@ use std::thread::JoinHandle;
 use mio::Waker;
 
 use super::event_loop::EventLoop;
-use super::listener::Listener;
-use super::socket::Acceptor;
+use super::net::acceptor::Acceptor;
+use super::net::listener::Listener;
 use crate::clock::Clock;
 use crate::config::{self, Config, Invocation};
 use crate::service::Service;

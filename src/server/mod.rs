@@ -6,16 +6,11 @@ mod connection;
 mod event_loop;
 mod hub;
 mod in_process;
-mod listener;
-mod logger;
+mod net;
 mod outbox;
 mod process;
 #[cfg(test)]
 mod simulation;
-mod snapshot_file;
-mod socket;
-#[cfg(feature = "tls")]
-mod tls;
 
 use std::io::Write;
 use std::path::Path;
@@ -28,14 +23,15 @@ use crate::config::{self, Config, Invocation};
 use crate::service::{Credentials, Service};
 use crate::store::Store;
 use event_loop::EventLoop;
-use listener::Listener;
-use snapshot_file::SnapshotFile;
+use net::acceptor::Acceptor;
+use net::listener::Listener;
+use process::snapshot_file::SnapshotFile;
 
 const BAD_FLAGS: u8 = 64;
 
 /// The whole `ebbcache` program.
 pub fn main() -> ExitCode {
-    logger::install();
+    process::logger::install();
     let (cause, code) = match config::parse(std::env::args_os().skip(1)) {
         Ok(Invocation::Print(text)) => {
             let _ = std::io::stdout().write_all(text.as_bytes());
@@ -55,7 +51,7 @@ fn serve(mut config: Config) -> Result<(), String> {
     let parent = config.is_daemon.then(process::fork_into_background).transpose()?;
     process::prepare(&mut config)?;
     let credentials = config.auth_file.as_deref().map(read_credentials).transpose()?;
-    let acceptor = socket::Acceptor::new(&config)?;
+    let acceptor = Acceptor::new(&config)?;
     let mut listeners = Listener::bind_tcp(&mut config)?;
     let pid_file = config.pid_file.as_deref().map(process::PidFile::open).transpose()?;
     // Root may be needed for all of the above. The files below must belong to the user.

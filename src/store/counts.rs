@@ -1,7 +1,7 @@
 //! What the store holds, and what has happened to it.
 
-use super::class::{CLASSES, Class};
-use super::item::Item;
+use super::memory::class::{CLASSES, Class};
+use super::memory::item::Item;
 
 /// Events by the size class of their item.
 #[derive(Clone, Copy, Default)]

@@ -3,22 +3,13 @@
 //! It knows no wire format, socket or clock. The caller owes it [`Store::set_time`] before each
 //! batch of operations, and [`Store::maintain`] by [`Store::next_maintenance_ms`].
 
-mod arena;
-mod class;
 mod counts;
-mod ghosts;
-mod hashing;
-mod header;
+mod eviction;
 mod index;
-mod item;
 mod memory;
-mod policy;
-mod prefetch;
 mod preview;
 mod read;
-mod reclaim;
 pub mod snapshot;
-mod table;
 #[cfg(test)]
 mod tests;
 mod wheel;
@@ -26,10 +17,10 @@ mod write;
 
 use std::io;
 
-pub use class::Class;
-pub use header::Mark;
-pub use item::{Item, Value};
 pub use memory::Handle;
+pub use memory::class::Class;
+pub use memory::header::Mark;
+pub use memory::item::{Item, Value};
 pub use preview::Preview;
 pub use read::Fetch;
 pub use write::{Count, Delete, Write};
@@ -37,14 +28,14 @@ pub use write::{Count, Delete, Write};
 use crate::limits::{BYTES_PER_WORK, ITEM_LIMIT_OVERHEAD_BYTES};
 use crate::operation::Refusal;
 use crate::time::{Deadline, Now};
-use class::PAGE_BYTES;
 use counts::{Census, Events};
-use hashing::KeyHasher;
-use header::Link;
+use eviction::policy::Policy;
 use index::Index;
-use item::Layout;
+use index::hashing::KeyHasher;
 use memory::Memory;
-use policy::Policy;
+use memory::class::PAGE_BYTES;
+use memory::header::Link;
+use memory::item::Layout;
 use wheel::Wheel;
 
 #[derive(Clone, Debug)]

@@ -2,7 +2,7 @@
 
 use std::io::{self, BufReader, BufWriter, Read, Write};
 
-use super::item::Layout;
+use super::memory::item::Layout;
 use super::{Attributes, Class, Item, Mark, Store};
 use crate::limits::{ITEM_LIMIT_RANGE, KIB, MAX_KEY_BYTES, MAX_MEMORY_BYTES, MIB};
 use crate::time::{Deadline, Now};

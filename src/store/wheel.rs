@@ -4,7 +4,7 @@
 //! whose time has come is spliced onto the `due` list in one step. The store then takes items off
 //! that list within its budget, and files those that have not expired yet again, a level lower.
 
-use super::header::Link;
+use super::memory::header::Link;
 use super::memory::{Handle, Memory};
 use crate::time::Deadline;
 

@@ -1,6 +1,6 @@
 //! The operations that change items.
 
-use super::item::Layout;
+use super::memory::item::Layout;
 use super::{Attributes, Handle, Key, Mark, Store};
 use crate::limits::MIB;
 use crate::operation::{Mode, Refusal, parse_counter};

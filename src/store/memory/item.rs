@@ -6,7 +6,7 @@
 
 use super::class::{Class, MAX_SLOT_BYTES};
 use super::header::{HEADER_BYTES, Header, Mark};
-use super::memory::{Handle, Memory};
+use super::pages::{Handle, Memory};
 use crate::time::{Deadline, Now};
 
 const FLAGS_BYTES: usize = 4;

@@ -1,17 +1,11 @@
 //! TLS on the loop's non-blocking sockets.
 
-use std::cell::RefCell;
 use std::io::{self, ErrorKind, Read, Write};
-use std::rc::Rc;
-use std::sync::Arc;
 
-use rustls::server::WebPkiClientVerifier;
-use rustls::{ServerConfig, ServerConnection};
+use rustls::ServerConnection;
 use socket2::Socket;
 
-use crate::config::{self, ClientCertificates};
 use crate::limits::KIB;
-use crate::pem;
 
 /// Encrypted output that a connection may hold while its socket is full.
 const SEND_BUFFER_BYTES: usize = 32 * KIB;
@@ -19,57 +13,6 @@ const SEND_BUFFER_BYTES: usize = 32 * KIB;
 const HANDSHAKE_BYTES: usize = 16 * KIB;
 /// Reads from the socket in one call. Records may hold no data, so the output is no bound.
 const READS_PER_CALL: usize = 24;
-
-/// The server's certificate and its demands on clients. Clones share a reload.
-#[derive(Clone)]
-pub struct Identity {
-    files: config::Tls,
-    config: Rc<RefCell<Arc<ServerConfig>>>,
-}
-
-fn read_config(files: &config::Tls) -> Result<Arc<ServerConfig>, String> {
-    let problem = |error: &dyn std::fmt::Display| format!("cannot set up TLS: {error}");
-    let versions =
-        if files.requires_tls13 { &[&rustls::version::TLS13][..] } else { rustls::ALL_VERSIONS };
-    let builder = ServerConfig::builder_with_provider(pem::provider())
-        .with_protocol_versions(versions)
-        .map_err(|error| problem(&error))?;
-    let verifier = match (&files.client_authority, files.client_certificates) {
-        (None, _) | (_, ClientCertificates::Ignored) => WebPkiClientVerifier::no_client_auth(),
-        (Some(authority), demand) => {
-            let verifier = WebPkiClientVerifier::builder_with_provider(
-                pem::roots(authority)?.into(),
-                pem::provider(),
-            );
-            let verifier = if demand == ClientCertificates::Required {
-                verifier
-            } else {
-                verifier.allow_unauthenticated()
-            };
-            verifier.build().map_err(|error| problem(&error))?
-        }
-    };
-    let (chain, key) = (pem::certificates(&files.certificate_chain)?, pem::key(&files.key)?);
-    let config = builder.with_client_cert_verifier(verifier).with_single_cert(chain, key);
-    config.map(Arc::new).map_err(|error| problem(&error))
-}
-
-impl Identity {
-    pub fn load(files: &config::Tls) -> Result<Identity, String> {
-        Ok(Identity { files: files.clone(), config: Rc::new(RefCell::new(read_config(files)?)) })
-    }
-
-    pub fn reload(&self) -> Result<(), String> {
-        read_config(&self.files).map(|config| *self.config.borrow_mut() = config)
-    }
-
-    pub fn accept(&self) -> io::Result<Box<Tls>> {
-        let mut connection =
-            ServerConnection::new(self.config.borrow().clone()).map_err(io::Error::other)?;
-        connection.set_buffer_limit(Some(SEND_BUFFER_BYTES));
-        Ok(Box::new(Tls { connection, is_drained: true, undigested_bytes: 0 }))
-    }
-}
 
 pub struct Tls {
     connection: ServerConnection,
@@ -79,6 +22,11 @@ pub struct Tls {
 }
 
 impl Tls {
+    pub fn new(mut connection: ServerConnection) -> Tls {
+        connection.set_buffer_limit(Some(SEND_BUFFER_BYTES));
+        Tls { connection, is_drained: true, undigested_bytes: 0 }
+    }
+
     pub fn read(&mut self, socket: &mut Socket, bytes: &mut [u8]) -> io::Result<usize> {
         let mut filled = 0;
         self.is_drained = false;

@@ -2,12 +2,12 @@
 
 use arrayvec::ArrayVec;
 
-use super::class::{Class, PAGE_BYTES};
-use super::item::Layout;
-use super::memory::PAGE_BOOKKEEPING_BYTES;
-use super::{Handle, Key, Mark, Store};
 use crate::limits::{EVICTION_SAMPLES, EVICTION_VICTIMS, MAINTENANCE_WORK};
 use crate::operation::Mode;
+use crate::store::memory::PAGE_BOOKKEEPING_BYTES;
+use crate::store::memory::class::{Class, PAGE_BYTES};
+use crate::store::memory::item::Layout;
+use crate::store::{Handle, Key, Mark, Store};
 use crate::time::{Deadline, TICK_MS};
 
 /// Wheel entries looked at before a write turns to live items.
@@ -97,7 +97,7 @@ impl Store {
     }
 
     #[inline]
-    pub(super) fn has_room(&self, layout: &Layout) -> bool {
+    pub(in crate::store) fn has_room(&self, layout: &Layout) -> bool {
         if !layout.is_chained() && self.memory.free_slots(layout.class) > 0 {
             return true;
         }
@@ -109,7 +109,7 @@ impl Store {
     }
 
     #[inline]
-    pub(super) fn make_room(&mut self, layout: &Layout) -> bool {
+    pub(in crate::store) fn make_room(&mut self, layout: &Layout) -> bool {
         while !self.has_room(layout) {
             if !self.reclaim() && std::mem::take(&mut self.reserved_pages) == 0 {
                 return false;

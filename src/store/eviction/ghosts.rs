@@ -3,8 +3,8 @@
 
 use std::io;
 
-use super::arena::Arena;
-use super::header::MAX_READS;
+use crate::store::memory::arena::Arena;
+use crate::store::memory::header::MAX_READS;
 
 const ENTRY_BYTES: usize = 2;
 /// The table takes at most 1/256 of the memory limit.

@@ -8,11 +8,10 @@ use std::rc::Rc;
 use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
 
-use super::connection::Transport;
 use super::listener::Listener;
 #[cfg(feature = "tls")]
-use super::tls::{self, Tls};
-use crate::config::Config;
+use super::tls::Tls;
+use crate::server::connection::Transport;
 
 const INPUT: Interest = Interest::READABLE.add(Interest::PRIORITY);
 
@@ -25,32 +24,8 @@ pub struct Socket {
     tls: Option<Box<Tls>>,
 }
 
-/// Makes sockets of accepted connections.
-pub struct Acceptor {
-    #[cfg(feature = "tls")]
-    tls: Option<tls::Identity>,
-}
-
-impl Acceptor {
-    #[cfg_attr(not(feature = "tls"), expect(unused_variables))]
-    pub fn new(config: &Config) -> Result<Acceptor, String> {
-        Ok(Acceptor {
-            #[cfg(feature = "tls")]
-            tls: config.tls.as_ref().map(tls::Identity::load).transpose()?,
-        })
-    }
-
-    /// Reads the certificate files again, for new connections.
-    pub fn refresher(&self) -> Box<dyn Fn() -> Result<(), String>> {
-        #[cfg(feature = "tls")]
-        if let Some(identity) = self.tls.clone() {
-            return Box::new(move || identity.reload());
-        }
-        Box::new(|| Ok(()))
-    }
-
-    pub fn adopt(
-        &self,
+impl Socket {
+    pub fn new(
         socket: socket2::Socket,
         listener: &Listener,
         registry: &Rc<Registry>,
@@ -62,13 +37,14 @@ impl Acceptor {
             is_tcp: listener.address.is_some(),
             registration: Some((registry.clone(), token)),
             #[cfg(feature = "tls")]
-            tls: self
-                .tls
-                .as_ref()
-                .filter(|_| listener.uses_tls)
-                .map(tls::Identity::accept)
-                .transpose()?,
+            tls: None,
         })
+    }
+
+    #[cfg(feature = "tls")]
+    pub fn with_tls(mut self, tls: Box<Tls>) -> Socket {
+        self.tls = Some(tls);
+        self
     }
 }
 

@@ -3,13 +3,16 @@
 //! Each shard owns a range of hashes, named by their top bits. A full shard splits in two, and two
 //! nearly empty halves merge, so no step touches more than one shard's entries.
 
+pub mod hashing;
+mod table;
+
 use std::collections::hash_map::Entry;
 
 use slab::Slab;
 
-use super::memory::Handle;
-use super::table::{Map, Place};
 use crate::limits::{KIB, SCAN_STEP_KEYS, SHARD_ENTRIES};
+use crate::store::memory::Handle;
+use table::{Map, Place};
 
 /// 8,192 buckets of nine bytes, rounded up to whole pages.
 const SHARD_BYTES: usize = 76 * KIB;
@@ -280,8 +283,8 @@ impl Index {
 
 #[cfg(test)]
 mod tests {
+    use super::hashing::KeyHasher;
     use super::*;
-    use crate::store::hashing::KeyHasher;
 
     fn hash(n: u32) -> u32 {
         KeyHasher::new(Some(1)).hash(&n.to_le_bytes())

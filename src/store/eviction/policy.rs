@@ -10,10 +10,10 @@
 
 use std::io;
 
-use super::counts::Census;
 use super::ghosts::{Ghost, Ghosts};
-use super::header::{EPOCH_BITS, MAX_READS};
-use super::item::Item;
+use crate::store::counts::Census;
+use crate::store::memory::header::{EPOCH_BITS, MAX_READS};
+use crate::store::memory::item::Item;
 
 const GROUPS: usize = MAX_READS as usize + 1;
 /// Time is counted in bytes stored. This many epochs pass while the cache's own size is stored.

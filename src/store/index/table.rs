@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 use std::hash::{BuildHasher, BuildHasherDefault, Hasher};
 
-use super::memory::Handle;
-use super::prefetch::prefetch;
 use crate::limits::SHARD_ENTRIES;
+use crate::store::memory::Handle;
+use crate::store::memory::prefetch::prefetch;
 
 const BUCKETS: usize = SHARD_ENTRIES.next_power_of_two();
 const BUCKET_BYTES: usize = size_of::<(u32, Handle)>();

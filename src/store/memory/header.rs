@@ -14,7 +14,7 @@
 
 use std::borrow::{Borrow, BorrowMut};
 
-use super::memory::{Handle, Memory};
+use super::pages::{Handle, Memory};
 use crate::time::{Deadline, Now};
 
 pub const HEADER_BYTES: usize = 28;

@@ -1,6 +1,9 @@
 //! The process: its limits, core, user, pid file, and going into the background.
 #![allow(unsafe_code)]
 
+pub mod logger;
+pub mod snapshot_file;
+
 use std::ffi::CString;
 use std::fs::{File, OpenOptions};
 use std::io::{self, PipeWriter, Read, Write};

@@ -1,0 +1,7 @@
+//! Listeners and sockets.
+
+pub mod acceptor;
+pub mod listener;
+pub mod socket;
+#[cfg(feature = "tls")]
+mod tls;

@@ -1,0 +1,5 @@
+//! Which items leave, and how their memory comes back.
+
+mod ghosts;
+pub mod policy;
+mod reclaim;
