@@ -20,40 +20,32 @@
 //! or two of them as a [`TwoLevel`] cache.
 
 mod backend;
+mod backends;
 mod error;
 mod expiry;
-mod hash;
 mod helpers;
 mod key;
-mod local;
 mod lock;
 mod operations;
-mod placement;
-#[cfg(feature = "postgres")]
-mod postgres;
-pub(crate) mod remote;
 mod segments;
 #[cfg(feature = "tools")]
 pub(crate) mod tools;
-mod two_level;
 mod value;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 pub use backend::{Backend, Delta, Item, Outcome, Read, ServerStats, StoreMode, Write};
+pub use backends::local::Local;
+#[cfg(feature = "postgres")]
+pub use backends::postgres::Postgres;
+#[cfg(feature = "tls")]
+pub use backends::remote::Tls;
+pub use backends::remote::{Distribution, Hash, Protocol, Remote, RemoteBuilder};
+pub use backends::two_level::TwoLevel;
 pub use error::{Error, Result};
 pub use expiry::Expiry;
-pub use hash::Hash;
 pub use key::Key;
-pub use local::Local;
 pub use lock::Lock;
-pub use placement::Distribution;
-#[cfg(feature = "postgres")]
-pub use postgres::Postgres;
-#[cfg(feature = "tls")]
-pub use remote::Tls;
-pub use remote::{Protocol, Remote, RemoteBuilder};
-pub use two_level::TwoLevel;
 #[cfg(feature = "serde")]
 pub use value::Json;
 pub use value::{FromValue, ToValue};

@@ -2,9 +2,9 @@
 
 use getopts::{Matches, Options};
 
+pub use super::backends::remote::wire::{Failure, unexpected};
+pub use super::backends::remote::{Connection, Node, Stream};
 pub use super::key::{escape, is_plain, unescape};
-pub use super::remote::wire::{Failure, unexpected};
-pub use super::remote::{Connection, Node, Stream};
 use super::{Error, Remote, RemoteBuilder, Result};
 
 pub fn nodes(remote: Remote) -> Vec<Node> {

@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use md5::{Digest, Md5};
 
-use super::Error;
+use crate::client::Error;
 
 /// How a key becomes the number that picks its server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

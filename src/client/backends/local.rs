@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use super::{Backend, Delta, Error, Expiry, Item, Key, Outcome, Read, Result, ServerStats, Write};
+use crate::client::{
+    Backend, Delta, Error, Expiry, Item, Key, Outcome, Read, Result, ServerStats, Write,
+};
 use crate::clock::Clock;
 use crate::limits::{MAX_MEMORY_BYTES, MIB};
 use crate::operation::Refusal;

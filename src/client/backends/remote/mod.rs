@@ -3,7 +3,9 @@
 mod address;
 mod builder;
 mod connection;
+mod hash;
 mod node;
+mod placement;
 mod stream;
 #[cfg(feature = "tls")]
 mod tls;
@@ -16,14 +18,16 @@ pub use address::Address;
 use builder::Settings;
 pub use builder::{Protocol, RemoteBuilder};
 pub use connection::Connection;
+pub use hash::Hash;
 pub use node::Node;
+pub use placement::Distribution;
+use placement::Placement;
 pub use stream::Stream;
 #[cfg(feature = "tls")]
 pub use tls::Tls;
 use wire::{Command, Get, Reply};
 
-use super::placement::Placement;
-use super::{
+use crate::client::{
     Backend, Delta, Error, Expiry, Item, Key, Outcome, Read, Result, ServerStats, StoreMode, Write,
 };
 use crate::limits::{KIB, MAX_BINARY_BODY_BYTES};
@@ -34,8 +38,8 @@ use crate::limits::{KIB, MAX_BINARY_BODY_BYTES};
 /// A write always tries to connect, and is sent again once unless that could apply it twice.
 #[derive(Debug)]
 pub struct Remote {
-    pub(super) nodes: Vec<Node>,
-    pub(super) placement: Placement,
+    pub(in crate::client) nodes: Vec<Node>,
+    placement: Placement,
     strict_reads: bool,
 }
 

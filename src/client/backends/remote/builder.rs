@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
+use super::placement::Placement;
 use super::{Address, Remote};
-use crate::client::placement::Placement;
 use crate::client::{Distribution, Error, Hash, Result};
 
 /// What the client speaks.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use postgres::types::{ToSql, Type};
 use postgres::{NoTls, Row};
 
-use super::{
+use crate::client::{
     Backend, Delta, Error, Expiry, Item, Key, Outcome, Read, Result, ServerStats, StoreMode, Write,
 };
 use crate::operation::parse_counter;

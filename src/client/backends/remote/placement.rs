@@ -2,9 +2,9 @@
 
 use std::str::FromStr;
 
-use super::hash::{by_name, md5_words};
-use super::remote::Address;
-use super::{Error, Hash};
+use super::address::Address;
+use super::hash::{Hash, by_name, md5_words};
+use crate::client::Error;
 
 const PLAIN_POINTS: u32 = 100;
 /// Each MD5 digest gives four points.

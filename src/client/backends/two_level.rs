@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{
+use crate::client::{
     Backend, Delta, Error, Expiry, Item, Key, Outcome, Read, Result, ServerStats, StoreMode, Write,
 };
 
