@@ -19,6 +19,7 @@ mod service;
 mod store;
 mod text_file;
 mod time;
+mod usage;
 
 pub use server::TestServer;
 
@@ -30,6 +31,7 @@ struct ClientManual;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::server::main as run_server;
+    pub use crate::usage::{Flag, Program, Subcommand};
 
     #[cfg(feature = "tools")]
     pub use crate::{
@@ -38,5 +40,6 @@ pub mod internal {
         protocol::response::{Response, parse_binary, parse_text},
         protocol::words::{Words, push_field, unsigned},
         text_file::decode as decode_text,
+        usage::CONNECTION_FLAGS,
     };
 }
