@@ -46,7 +46,7 @@ pub fn settings(data: &[u8]) {
     let _ = Credentials::parse(data).map(|users| users.accept(b"user", data));
     let text = String::from_utf8_lossy(data);
     if let Err(cause) = crate::config::parse(text.split('\n')) {
-        assert!(!cause.contains('\n'));
+        assert!(!cause.to_string().contains('\n'));
     }
     let _ = crate::client::Client::connect(&text);
 }

@@ -1,8 +1,9 @@
 //! The options of `-o`.
 
-use super::{ClientCertificates, Tls};
+use super::{FlagError, KeyFormat, Tls};
+use crate::limits::KIB;
 
-/// They tune memcached's hash table, slabs, LRU, logger or OpenSSL.
+/// They tune memcached's hash table, slabs, LRU or logger.
 const WITHOUT_EFFECT: &str = "\
     hash_algorithm hashpower hot_lru_pct hot_max_factor inline_ascii_resp lru_crawler \
     lru_crawler_sleep lru_crawler_tocrawl lru_maintainer maxconns_fast modern no_chunked_items \
@@ -10,7 +11,7 @@ const WITHOUT_EFFECT: &str = "\
     no_maxconns_fast no_modern no_slab_automove no_slab_reassign read_buf_mem_limit \
     relaxed_privileges resp_obj_mem_limit slab_automove slab_automove_freeratio \
     slab_automove_ratio slab_automove_window slab_chunk_max slab_reassign slab_sizes \
-    ssl_kernel_tls ssl_session_cache ssl_wbuf_size tail_repair_time temporary_ttl track_sizes \
+    tail_repair_time temporary_ttl track_sizes \
     warm_lru_pct warm_max_factor watcher_logbuf_size worker_logbuf_size";
 
 #[derive(Default)]
@@ -23,9 +24,9 @@ pub struct Extended {
 
 impl Extended {
     /// Takes one `NAME` or `NAME=VALUE`.
-    pub fn add(&mut self, option: &str) -> Result<(), String> {
+    pub fn add(&mut self, option: &str) -> Result<(), FlagError> {
         let (name, value) = option.split_once('=').unwrap_or((option, ""));
-        let problem = |problem: &str| Err(format!("-o {}: {problem}", option.escape_debug()));
+        let problem = |problem: &str| Err(FlagError::value("-o", option, problem));
         match (name, value) {
             ("idle_timeout", _) => match value.parse::<u32>() {
                 Ok(secs) => self.idle_timeout_secs = secs.into(),
@@ -37,22 +38,29 @@ impl Extended {
             ("ssl_chain_cert", _) => self.tls().certificate_chain = value.into(),
             ("ssl_key", _) => self.tls().key = value.into(),
             ("ssl_ca_cert", _) => self.tls().client_authority = Some(value.into()),
-            ("ssl_verify_mode", "0") => {
-                self.tls().client_certificates = ClientCertificates::Ignored
-            }
-            ("ssl_verify_mode", "1") => {
-                self.tls().client_certificates = ClientCertificates::CheckedIfSent
-            }
-            ("ssl_verify_mode", "2" | "3") => {
-                self.tls().client_certificates = ClientCertificates::Required
-            }
-            ("ssl_verify_mode", _) => return problem("expected 0, 1, 2 or 3"),
+            ("ssl_verify_mode", _) => match value.parse() {
+                Ok(mode @ 0..=3) => self.tls().verify_mode = mode,
+                _ => return problem("expected 0, 1, 2 or 3"),
+            },
             ("ssl_min_version", "0" | "1" | "2" | "tlsv1.2") => self.tls().requires_tls13 = false,
             ("ssl_min_version", "3" | "tlsv1.3") => self.tls().requires_tls13 = true,
             ("ssl_min_version", _) => return problem("expected tlsv1.2 or tlsv1.3"),
-            ("ssl_keyformat", "1") => {}
-            ("ssl_keyformat", _) => return problem("keys must be in PEM format"),
-            ("ssl_ciphers", _) => return problem("the cipher suites cannot be chosen"),
+            ("ssl_keyformat", "1") => self.tls().key_format = KeyFormat::Pem,
+            ("ssl_keyformat", "2") => self.tls().key_format = KeyFormat::Der,
+            ("ssl_keyformat", _) => return problem("expected 1 for PEM, or 2 for DER"),
+            ("ssl_ciphers", "") => return problem("expected a list of ciphers"),
+            ("ssl_ciphers", _) => self.tls().ciphers = Some(value.into()),
+            ("ssl_session_cache", _) => self.tls().caches_sessions = true,
+            ("ssl_kernel_tls", _) => {
+                self.tls().asks_for_kernel_tls = true;
+                self.without_effect.push(format!("-o {name}"));
+            }
+            ("ssl_wbuf_size", _) => {
+                if let Ok(kilobytes) = value.parse::<u32>() {
+                    self.tls().write_buffer_bytes = kilobytes as usize * KIB;
+                }
+                self.without_effect.push(format!("-o {name}"));
+            }
             ("drop_privileges", _) => {
                 return problem("there is no seccomp filter; the systemd unit sets one");
             }

@@ -9,7 +9,7 @@ use std::str::FromStr;
 use getopts::{Matches, Options};
 
 use super::extended::Extended;
-use super::{ClientCertificates, Config, TcpListener, Tls, listen};
+use super::{ClientCertificates, Config, Endpoint, FlagError, Tls, listen};
 use crate::limits::*;
 use crate::protocol::Protocol;
 use crate::protocol::reply::PROTOCOL_VERSION;
@@ -21,10 +21,22 @@ const USAGE: &str =
 /// Short name, long name, the value's name if it takes one, and help.
 const FLAGS: &[(&str, &str, &str, &str)] = &[
     ("p", "port", "PORT", "TCP port (11211; 0 picks a free one)"),
-    ("l", "listen", "ADDR,...", "addresses, each [notls:][proto[NAME]:]HOST[:PORT] (127.0.0.1)"),
+    (
+        "l",
+        "listen",
+        "ADDR,...",
+        "addresses, each [notls:|btls:|mtls:][proto[NAME]:]HOST[:PORT] (127.0.0.1)",
+    ),
+    (
+        "U",
+        "udp-port",
+        "PORT",
+        "also serve UDP, without logins (0, which is off; -1 picks a free port)",
+    ),
     ("s", "unix-socket", "FILE", "listen on a Unix socket instead of TCP"),
     ("a", "unix-mask", "MODE", "its permissions, in octal (700)"),
     ("B", "protocol", "NAME", "auto, ascii, binary, line or lite (auto)"),
+    ("", "metrics", "ADDRESS:PORT", "serve /metrics and /health over HTTP"),
     ("m", "memory-limit", "MB", "memory for items and their index (64)"),
     ("M", "disable-evictions", "", "refuse writes when full, instead of evicting"),
     ("I", "max-item-size", "SIZE", "largest item, such as 512k (1m)"),
@@ -44,6 +56,7 @@ const FLAGS: &[(&str, &str, &str, &str)] = &[
     ("A", "enable-shutdown", "", "allow the shutdown command"),
     ("F", "disable-flush-all", "", "refuse flush_all and delete_prefix"),
     ("X", "disable-dumping", "", "refuse the commands that list keys"),
+    ("W", "disable-watch", "", "refuse the watch command"),
     ("C", "disable-cas", "", "give items no CAS values"),
     ("D", "", "CHAR", "count requests by key prefix, up to this character"),
     ("u", "user", "USER", "when started as root, run as this user"),
@@ -56,8 +69,6 @@ const FLAGS: &[(&str, &str, &str, &str)] = &[
         "OPTION,...",
         "idle_timeout=SECONDS, ssl_chain_cert=FILE, ssl_key=FILE, ssl_ca_cert=FILE, ssl_verify_mode=0..3, ssl_min_version=tlsv1.3",
     ),
-    ("U", "udp-port", "0", "only 0 is accepted: there is no UDP"),
-    ("W", "disable-watch", "", "accepted: there is no watch command"),
     ("t", "threads", "N", "no effect"),
     ("f", "slab-growth-factor", "N", "no effect"),
     ("n", "slab-min-size", "N", "no effect"),
@@ -73,8 +84,9 @@ pub enum Invocation {
     Print(String),
 }
 
-/// An error is one line that names the cause.
-pub fn parse(arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Result<Invocation, String> {
+pub fn parse(
+    arguments: impl IntoIterator<Item = impl AsRef<OsStr>>,
+) -> Result<Invocation, FlagError> {
     let mut options = Options::new();
     for &(short, long, value, help) in FLAGS {
         match value {
@@ -82,9 +94,8 @@ pub fn parse(arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Result<I
             _ => options.optmulti(short, long, help, value),
         };
     }
-    let given = Given(options.parse(arguments).map_err(|error| {
-        format!("{}; see --help", error.to_string().replace(char::is_control, "?"))
-    })?);
+    let given =
+        Given(options.parse(arguments).map_err(|error| FlagError::Syntax(error.to_string()))?);
     Ok(if given.has("h") {
         Invocation::Print(options.usage(USAGE))
     } else if given.has("V") {
@@ -130,11 +141,11 @@ impl Given {
         name: &str,
         expected: &str,
         read: impl Fn(&str) -> Option<T>,
-    ) -> Result<Option<T>, String> {
+    ) -> Result<Option<T>, FlagError> {
         let dashes = if name.len() == 1 { "-" } else { "--" };
         let read = |text: String| {
             read(text.trim()).ok_or_else(|| {
-                format!("{dashes}{name} {}: expected {expected}", text.escape_debug())
+                FlagError::value(&format!("{dashes}{name}"), &text, format!("expected {expected}"))
             })
         };
         self.text(name).map(read).transpose()
@@ -144,7 +155,7 @@ impl Given {
         &self,
         name: &str,
         range: RangeInclusive<T>,
-    ) -> Result<Option<T>, String> {
+    ) -> Result<Option<T>, FlagError> {
         let expected = format!("a number from {} to {}", range.start(), range.end());
         self.value(name, &expected, |text| {
             text.parse().ok().filter(|number| range.contains(number))
@@ -158,7 +169,7 @@ impl Given {
         unit: usize,
         range: RangeInclusive<usize>,
         expected: &str,
-    ) -> Result<Option<usize>, String> {
+    ) -> Result<Option<usize>, FlagError> {
         self.value(name, expected, |text| {
             let digits = text.trim_end_matches(char::is_alphabetic);
             let unit = match text[digits.len()..].to_ascii_lowercase().as_str() {
@@ -172,12 +183,11 @@ impl Given {
         })
     }
 
-    fn config(&self) -> Result<Config, String> {
-        self.value("U", "0, as UDP is not supported", |port| (port == "0").then_some(()))?;
+    fn config(&self) -> Result<Config, FlagError> {
         if self.has("S") && !self.has("Y") {
-            return Err(
-                "-S needs -Y FILE: users come from that file, not from a SASL database".into()
-            );
+            return Err(FlagError::Combination(
+                "-S needs -Y FILE: users come from that file, not from a SASL database",
+            ));
         }
         let mut extended = Extended::default();
         self.list("o").iter().try_for_each(|option| extended.add(option))?;
@@ -185,10 +195,12 @@ impl Given {
         let protocol = self
             .value("B", "auto, ascii, binary, line or lite", Protocol::from_name)?
             .unwrap_or(Protocol::Auto);
-        let mut listeners = self.listeners(protocol)?;
         let mut notices = Vec::new();
+        let tls = self.tls(extended.tls, &mut notices)?;
+        let (mut listeners, mut udp_listeners) = self.listeners(protocol, tls.as_ref())?;
         if self.has("s") {
             listeners.clear();
+            udp_listeners.clear();
             if self.has("l") || self.has("p") || !self.0.free.is_empty() {
                 notices.push(
                     "-s turns TCP off, as in memcached, so the address and port are not used"
@@ -213,6 +225,8 @@ impl Given {
         };
         Ok(Config {
             listeners,
+            udp_listeners,
+            metrics: self.metrics()?,
             unix_socket: self.path("s"),
             unix_mode: self.value("a", "an octal mode such as 770", octal)?.unwrap_or(0o700),
             protocol,
@@ -230,8 +244,9 @@ impl Given {
             allows_flush: !self.has("F"),
             allows_listing: !self.has("X"),
             allows_shutdown: self.has("A"),
+            allows_watch: !self.has("W"),
             auth_file: self.path("Y"),
-            tls: self.tls(extended.tls)?,
+            tls,
             detail_delimiter: self.value("D", "one character", character)?,
             verbosity: self.0.opt_count("v") as u32,
             cpu: self.number("cpu", 0..=1023)?,
@@ -244,14 +259,15 @@ impl Given {
         })
     }
 
-    fn store(&self) -> Result<store::Settings, String> {
-        let memory = self.size("m", MIB, MIB..=MAX_MEMORY_BYTES, "megabytes, from 1 to 65536")?;
+    fn store(&self) -> Result<store::Settings, FlagError> {
+        let expected = format!("megabytes, from 1 to {}", MAX_MEMORY_BYTES / MIB);
+        let memory = self.size("m", MIB, MIB..=MAX_MEMORY_BYTES, &expected)?;
         let defaults = store::Settings::with_memory(memory.unwrap_or(64 * MIB));
         let item_limit_bytes = self
             .size("I", 1, ITEM_LIMIT_RANGE, "a size from 1k to 1024m")?
             .unwrap_or(defaults.item_limit_bytes);
         if item_limit_bytes > defaults.memory_bytes / 2 {
-            return Err("-I cannot be more than half of -m".into());
+            return Err(FlagError::Combination("-I cannot be more than half of -m"));
         }
         Ok(store::Settings {
             item_limit_bytes,
@@ -262,64 +278,102 @@ impl Given {
         })
     }
 
-    fn buffer_budget(&self, item_limit_bytes: usize) -> Result<usize, String> {
+    fn buffer_budget(&self, item_limit_bytes: usize) -> Result<usize, FlagError> {
         let least = min_buffer_budget_bytes(item_limit_bytes);
         let expected = format!("at least {} megabytes, for this -I", least.div_ceil(MIB));
         let given = self.size("buffer-memory", MIB, least..=MAX_MEMORY_BYTES, &expected)?;
         Ok(given.unwrap_or(DEFAULT_BUFFER_BUDGET_BYTES.max(least)))
     }
 
-    fn listeners(&self, protocol: Protocol) -> Result<Vec<TcpListener>, String> {
-        let port = self.number("p", 0..=u16::MAX)?.unwrap_or(if protocol == Protocol::Line {
-            2000
-        } else {
-            11211
-        });
-        let mut default =
-            TcpListener { host: "127.0.0.1".into(), port, protocol, uses_tls: self.has("Z") };
+    /// Those for TCP, and those for UDP.
+    fn listeners(
+        &self,
+        protocol: Protocol,
+        tls: Option<&Tls>,
+    ) -> Result<(Vec<Endpoint>, Vec<Endpoint>), FlagError> {
+        let free_port_is_zero = |port: i32| port.max(0) as u16;
+        let udp_port =
+            self.number("U", -1..=65535)?.filter(|&port| port != 0).map(free_port_is_zero);
+        let usual_port = if protocol == Protocol::Line { 2000 } else { 11211 };
+        let port = self.number("p", -1..=65535)?.map(free_port_is_zero);
+        let mut default = Endpoint {
+            host: "127.0.0.1".into(),
+            port: port.or(udp_port).unwrap_or(usual_port),
+            protocol,
+            uses_tls: tls.is_some(),
+            client_certificates: tls.map(Tls::client_certificates).unwrap_or_default(),
+        };
         let mut addresses = self.list("l");
         match &self.0.free[..] {
             [] => {}
             [host, port] => {
                 default.port = port.parse().map_err(|_| {
-                    format!("{}: expected a port, as in HOST PORT", port.escape_debug())
+                    FlagError::Syntax(format!("{port}: expected a port, as in HOST PORT"))
                 })?;
                 addresses.push(host.clone());
             }
-            words => {
-                return Err(format!(
-                    "unexpected argument {}; see --help",
-                    words[words.len() - 1].escape_debug()
-                ));
-            }
+            [.., word] => return Err(FlagError::Syntax(format!("unexpected argument {word}"))),
         }
         if addresses.is_empty() {
-            return Ok(vec![default]);
+            addresses.push(default.host.clone());
         }
-        addresses.iter().map(|address| listen::parse(address, &default)).collect()
+        let on = |port| -> Result<Vec<Endpoint>, FlagError> {
+            let default = Endpoint { port, ..default.clone() };
+            addresses.iter().map(|address| listen::parse("-l", address, &default)).collect()
+        };
+        let (tcp, mut udp) = (on(default.port)?, udp_port.map_or(Ok(Vec::new()), on)?);
+        udp.iter_mut().for_each(|endpoint| endpoint.uses_tls = false);
+        if !udp.is_empty() && self.has("Y") {
+            return Err(FlagError::Combination(
+                "UDP has no logins, so -U cannot be used with -Y or -S",
+            ));
+        }
+        let checks_clients =
+            |endpoint: &Endpoint| endpoint.client_certificates != ClientCertificates::Ignored;
+        if tcp.iter().any(checks_clients) && tls.is_some_and(|tls| tls.client_authority.is_none()) {
+            return Err(FlagError::Combination(
+                "-o ssl_verify_mode and mtls: need -o ssl_ca_cert=FILE",
+            ));
+        }
+        Ok((tcp, udp))
     }
 
-    fn tls(&self, options: Option<Tls>) -> Result<Option<Tls>, String> {
+    fn metrics(&self) -> Result<Option<Endpoint>, FlagError> {
+        self.value("metrics", "ADDRESS:PORT, such as 127.0.0.1:9150", |text| {
+            let (host, port) = text.rsplit_once(':')?;
+            let host = host.trim_start_matches('[').trim_end_matches(']');
+            Some(Endpoint {
+                host: if host.is_empty() { "*" } else { host }.into(),
+                port: port.parse().ok()?,
+                protocol: Protocol::Auto,
+                uses_tls: false,
+                client_certificates: ClientCertificates::Ignored,
+            })
+        })
+    }
+
+    fn tls(
+        &self,
+        options: Option<Tls>,
+        notices: &mut Vec<String>,
+    ) -> Result<Option<Tls>, FlagError> {
         if !self.has("Z") {
-            return options.map_or(Ok(None), |_| Err("the -o ssl_ options need -Z".into()));
+            notices.extend(options.map(|_| {
+                "warning: TLS is off: the -o ssl_ options have no effect without -Z".into()
+            }));
+            return Ok(None);
         }
         let mut tls = options.unwrap_or_default();
         if tls.key.as_os_str().is_empty() {
             tls.key.clone_from(&tls.certificate_chain);
         }
-        Err(match tls {
+        Err(FlagError::Combination(match tls {
             _ if !cfg!(feature = "tls") => "-Z needs a build with TLS: cargo build --features tls",
             _ if self.has("s") => "-Z cannot be used with -s: TLS is for TCP listeners",
             _ if tls.certificate_chain.as_os_str().is_empty() => {
                 "-Z needs -o ssl_chain_cert=FILE,ssl_key=FILE"
             }
-            Tls { client_authority: None, client_certificates, .. }
-                if client_certificates != ClientCertificates::Ignored =>
-            {
-                "-o ssl_verify_mode needs -o ssl_ca_cert=FILE"
-            }
             _ => return Ok(Some(tls)),
-        }
-        .into())
+        }))
     }
 }

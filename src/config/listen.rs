@@ -1,26 +1,32 @@
 //! The addresses of `-l`.
 
-use super::TcpListener;
+use super::{ClientCertificates, Endpoint, FlagError};
 use crate::protocol::Protocol;
 
-/// Reads `[notls:][proto[NAME]:]HOST[:PORT]`. What it leaves out comes from `default`.
-pub fn parse(text: &str, default: &TcpListener) -> Result<TcpListener, String> {
-    let problem = |problem: &str| format!("-l {}: {problem}", text.escape_debug());
+/// Reads `[notls:|btls:|mtls:][proto[NAME]:][tag[NAME]:]HOST[:PORT]`. What it leaves out comes
+/// from `default`.
+pub fn parse(flag: &str, text: &str, default: &Endpoint) -> Result<Endpoint, FlagError> {
+    let problem = |problem: &str| FlagError::value(flag, text, problem);
     let (mut listener, mut rest) = (default.clone(), text.trim());
-    loop {
-        if let Some(after) = rest.strip_prefix("notls:") {
-            (listener.uses_tls, rest) = (false, after);
-        } else if let Some((name, after)) =
-            rest.strip_prefix("proto[").and_then(|rest| rest.split_once("]:"))
-        {
-            listener.protocol =
-                Protocol::from_name(name).ok_or_else(|| problem("unknown protocol"))?;
-            rest = after;
-        } else if ["btls:", "mtls:", "tag["].iter().any(|prefix| rest.starts_with(prefix)) {
-            return Err(problem("only the prefixes notls: and proto[NAME]: are supported"));
-        } else {
-            break;
+    while let Some((prefix, after)) = rest.split_once(':') {
+        let inside = |start: &str, end: char| prefix.strip_prefix(start)?.strip_suffix(end);
+        match prefix {
+            "notls" => listener.uses_tls = false,
+            "btls" | "mtls" if !default.uses_tls => return Err(problem("this prefix needs -Z")),
+            "btls" => listener.client_certificates = ClientCertificates::Ignored,
+            "mtls" => listener.client_certificates = ClientCertificates::Required,
+            "proto[negotiating]" => listener.protocol = Protocol::Auto,
+            _ => match (inside("proto[", ']'), inside("tag[", ']').or(inside("tag_", '_'))) {
+                (Some(name), _) => {
+                    listener.protocol =
+                        Protocol::from_name(name).ok_or_else(|| problem("unknown protocol"))?
+                }
+                // Only memcached's proxy routes by a tag.
+                (_, Some(_)) => {}
+                (None, None) => break,
+            },
         }
+        rest = after;
     }
     let (host, port) = match rest.strip_prefix('[').and_then(|rest| rest.split_once(']')) {
         Some((host, "")) => (host, None),
@@ -37,7 +43,6 @@ pub fn parse(text: &str, default: &TcpListener) -> Result<TcpListener, String> {
     }
     listener.host = match host {
         "" => return Err(problem("the host is missing")),
-        "*" => "0.0.0.0".into(),
         _ => host.into(),
     };
     Ok(listener)

@@ -1,5 +1,6 @@
 //! Flags to one checked struct.
 
+mod error;
 mod extended;
 mod flags;
 mod listen;
@@ -8,16 +9,21 @@ mod tests;
 
 use std::path::PathBuf;
 
+pub use error::FlagError;
 pub use flags::{Invocation, parse};
 
-use crate::limits::{MAX_GET_LINE_BYTES, READ_BYTES};
+use crate::limits::{KIB, MAX_GET_LINE_BYTES, READ_BYTES};
 use crate::protocol::{Limits, Protocol};
 use crate::store;
 
 #[derive(Clone, Debug)]
 pub struct Config {
-    pub listeners: Vec<TcpListener>,
-    /// With one, there are no TCP listeners.
+    pub listeners: Vec<Endpoint>,
+    /// Empty without `-U`. They never use TLS, and exclude logins.
+    pub udp_listeners: Vec<Endpoint>,
+    /// Where HTTP is served.
+    pub metrics: Option<Endpoint>,
+    /// With one, there are no TCP or UDP listeners.
     pub unix_socket: Option<PathBuf>,
     pub unix_mode: u32,
     /// For listeners that name none.
@@ -35,6 +41,7 @@ pub struct Config {
     pub allows_flush: bool,
     pub allows_listing: bool,
     pub allows_shutdown: bool,
+    pub allows_watch: bool,
     pub auth_file: Option<PathBuf>,
     pub tls: Option<Tls>,
     pub detail_delimiter: Option<u8>,
@@ -49,21 +56,69 @@ pub struct Config {
     pub notices: Vec<String>,
 }
 
+/// A place to listen.
 #[derive(Clone, Debug, PartialEq)]
-pub struct TcpListener {
+pub struct Endpoint {
+    /// `*` is every interface.
     pub host: String,
+    /// Zero picks a free one.
     pub port: u16,
     pub protocol: Protocol,
     pub uses_tls: bool,
+    /// From `mtls:` or `btls:`, or else from `ssl_verify_mode`.
+    pub client_certificates: ClientCertificates,
 }
 
-#[derive(Clone, Debug, Default)]
+/// The `-o ssl_` options.
+#[derive(Clone, Debug)]
 pub struct Tls {
     pub certificate_chain: PathBuf,
     pub key: PathBuf,
+    pub key_format: KeyFormat,
     pub client_authority: Option<PathBuf>,
-    pub client_certificates: ClientCertificates,
+    /// From 0 to 3. Each listener says what it demands.
+    pub verify_mode: u8,
     pub requires_tls13: bool,
+    /// A cipher list in OpenSSL's syntax.
+    pub ciphers: Option<String>,
+    pub write_buffer_bytes: usize,
+    pub caches_sessions: bool,
+    pub asks_for_kernel_tls: bool,
+}
+
+impl Default for Tls {
+    fn default() -> Tls {
+        Tls {
+            certificate_chain: PathBuf::new(),
+            key: PathBuf::new(),
+            key_format: KeyFormat::Pem,
+            client_authority: None,
+            verify_mode: 0,
+            requires_tls13: false,
+            ciphers: None,
+            write_buffer_bytes: 16 * KIB,
+            caches_sessions: false,
+            asks_for_kernel_tls: false,
+        }
+    }
+}
+
+impl Tls {
+    /// What a listener without a prefix demands.
+    pub fn client_certificates(&self) -> ClientCertificates {
+        match self.verify_mode {
+            0 => ClientCertificates::Ignored,
+            1 => ClientCertificates::CheckedIfSent,
+            _ => ClientCertificates::Required,
+        }
+    }
+}
+
+/// Numbered as for `ssl_keyformat`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum KeyFormat {
+    Pem = 1,
+    Der = 2,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

@@ -2,7 +2,7 @@ use super::*;
 use crate::limits::MIB;
 
 fn try_config(flags: &str) -> Result<Config, String> {
-    match parse(flags.split_whitespace())? {
+    match parse(flags.split_whitespace()).map_err(|error| error.to_string())? {
         Invocation::Serve(config) => Ok(*config),
         Invocation::Print(text) => Err(text),
     }
@@ -18,7 +18,7 @@ impl Config {
 }
 
 fn addresses(flags: &str) -> Vec<String> {
-    let describe = |listener: &TcpListener| {
+    let describe = |listener: &Endpoint| {
         format!("{} {} {}", listener.host, listener.port, listener.protocol.name())
     };
     Config::from_flags(flags).listeners.iter().map(describe).collect()
@@ -31,7 +31,7 @@ fn addresses_in_every_form() {
     assert_eq!(addresses("-B lite localhost 9"), ["localhost 9 lite"]);
     assert_eq!(
         addresses("-B ascii -p 5 -l ::1,[::1]:6 -l proto[binary]:*:7"),
-        ["::1 5 ascii", "::1 6 ascii", "0.0.0.0 7 binary"]
+        ["::1 5 ascii", "::1 6 ascii", "* 7 binary"]
     );
     assert!(addresses("-s /run/cache.sock -p 5").is_empty());
 }
@@ -60,15 +60,14 @@ fn a_bad_flag_gives_one_line_that_names_it() {
         ("-p 70000", "-p 70000"),
         ("-m 0", "-m 0"),
         ("-m 2 -I 2m", "half"),
-        ("-U 11211", "UDP"),
+        ("-U 11211 -Y users", "UDP"),
         ("-o ext_path=/x:1g", "extstore"),
         ("-o proxy_config=x", "proxy"),
         ("-o nonsense", "nonsense"),
         ("-o drop_privileges", "seccomp"),
         ("-S", "-Y"),
         ("-Z", "-Z needs"),
-        ("-o ssl_verify_mode=2", "need -Z"),
-        ("-l mtls:127.0.0.1:1", "prefixes"),
+        ("-l mtls:127.0.0.1:1", "needs -Z"),
         ("-l proto[x]:h:1", "protocol"),
         ("--buffer-memory 4", "at least 8"),
     ];

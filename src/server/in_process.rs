@@ -7,9 +7,10 @@ use std::thread::JoinHandle;
 
 use mio::Waker;
 
+use super::error::StartError;
 use super::event_loop::EventLoop;
 use super::net::acceptor::Acceptor;
-use super::net::listener::Listener;
+use super::net::listener::Sockets;
 use crate::clock::Clock;
 use crate::config::{self, Config, Invocation};
 use crate::service::Service;
@@ -46,7 +47,8 @@ impl TestServer {
     /// `-k`, `-P`, `-r`, `-s`, `-u` and `--cpu`.
     pub fn with_flags(flags: &[&str]) -> io::Result<TestServer> {
         let invalid = |cause: String| io::Error::new(io::ErrorKind::InvalidInput, cause);
-        let config = match config::parse(["-p", "0"].iter().chain(flags)).map_err(invalid)? {
+        let parsed = config::parse(["-p", "0"].iter().chain(flags));
+        let config = match parsed.map_err(|error| invalid(error.to_string()))? {
             Invocation::Serve(config) if !concerns_the_process(&config) => *config,
             _ => return Err(invalid("these flags need the ebbcache program".into())),
         };
@@ -91,14 +93,15 @@ fn concerns_the_process(config: &Config) -> bool {
         || config.cpu.is_some()
 }
 
-fn set_up(mut config: Config) -> Result<(EventLoop, SocketAddr, Waker), String> {
-    let listeners = Listener::bind_tcp(&mut config)?;
-    let address =
-        listeners.first().and_then(|listener| listener.address).ok_or("no TCP listener")?;
+fn set_up(mut config: Config) -> Result<(EventLoop, SocketAddr, Waker), StartError> {
+    let sockets = Sockets::bind(&mut config)?;
+    let address = sockets.streams.first().and_then(|listener| listener.address);
+    let address = address.ok_or_else(|| StartError::new("no TCP listener"))?;
     let credentials = config.auth_file.as_deref().map(super::read_credentials).transpose()?;
+    let acceptor = Acceptor::new(&config).map_err(StartError::new)?;
     let clock = Clock::start();
     let service = Service::new(super::new_store(&config, &clock)?, &config, credentials);
-    let event_loop = EventLoop::new(&config, service, listeners, Acceptor::new(&config)?, clock)?;
-    let stopper = event_loop.stopper()?;
+    let event_loop = super::new_event_loop(&config, service, sockets, acceptor, clock)?;
+    let stopper = event_loop.stopper().map_err(StartError::new)?;
     Ok((event_loop, address, stopper))
 }

@@ -3,6 +3,7 @@
 mod budget;
 mod buffer;
 mod connection;
+mod error;
 mod event_loop;
 mod hub;
 mod in_process;
@@ -22,79 +23,86 @@ use crate::clock::Clock;
 use crate::config::{self, Config, Invocation};
 use crate::service::{Credentials, Service};
 use crate::store::Store;
+use error::{Context, StartError};
 use event_loop::EventLoop;
 use net::acceptor::Acceptor;
-use net::listener::Listener;
+use net::listener::{Listener, Sockets};
 use process::snapshot_file::SnapshotFile;
-
-const BAD_FLAGS: u8 = 64;
 
 /// The whole `ebbcache` program.
 pub fn main() -> ExitCode {
     process::logger::install();
-    let (cause, code) = match config::parse(std::env::args_os().skip(1)) {
+    let ended = match config::parse(std::env::args_os().skip(1)) {
         Ok(Invocation::Print(text)) => {
             let _ = std::io::stdout().write_all(text.as_bytes());
-            return ExitCode::SUCCESS;
+            Ok(())
         }
-        Ok(Invocation::Serve(config)) => match serve(*config) {
-            Ok(()) => return ExitCode::SUCCESS,
-            Err(cause) => (cause, ExitCode::FAILURE),
-        },
-        Err(cause) => (cause, ExitCode::from(BAD_FLAGS)),
+        Ok(Invocation::Serve(config)) => serve(*config),
+        Err(error) => Err(error.into()),
     };
-    log::error!("{cause}");
-    code
+    let Err(error) = ended else { return ExitCode::SUCCESS };
+    log::error!("{error}");
+    error.exit().into()
 }
 
-fn serve(mut config: Config) -> Result<(), String> {
+fn serve(mut config: Config) -> Result<(), StartError> {
     let parent = config.is_daemon.then(process::fork_into_background).transpose()?;
     process::prepare(&mut config)?;
     let credentials = config.auth_file.as_deref().map(read_credentials).transpose()?;
-    let acceptor = Acceptor::new(&config)?;
-    let mut listeners = Listener::bind_tcp(&mut config)?;
+    let acceptor = Acceptor::new(&config).map_err(StartError::new)?;
+    let mut sockets = Sockets::bind(&mut config)?;
     let pid_file = config.pid_file.as_deref().map(process::PidFile::open).transpose()?;
     // Root may be needed for all of the above. The files below must belong to the user.
     process::become_user(config.user.as_deref())?;
-    listeners.extend(Listener::bind_unix(&config)?);
-    let snapshot = config.snapshot.as_deref().map(SnapshotFile::lock).transpose()?;
+    sockets.bind_unix(&config)?;
+    let snapshot =
+        config.snapshot.as_deref().map(SnapshotFile::lock).transpose().map_err(StartError::new)?;
 
     let clock = Clock::start();
     let mut store = new_store(&config, &clock)?;
     if let Some(snapshot) = &snapshot {
-        snapshot.load_into(&mut store)?;
+        snapshot.load_into(&mut store).map_err(StartError::new)?;
     }
-    let banner = listeners.iter().map(Listener::describe).collect::<Vec<_>>().join(", ");
-    if credentials.is_none()
-        && listeners.iter().any(|listener| listener.is_open_to_strangers(&config))
-    {
+    let banner = sockets.describe();
+    if credentials.is_none() && sockets.streams.iter().any(Listener::is_open_to_strangers) {
         config
             .notices
             .push("warning: listening beyond loopback without authentication; see -Y".into());
     }
     let service = Service::new(store, &config, credentials);
-    let mut event_loop = EventLoop::new(&config, service, listeners, acceptor, clock)?;
-    event_loop.handle_signals()?;
+    let mut event_loop = new_event_loop(&config, service, sockets, acceptor, clock)?;
+    event_loop.handle_signals().map_err(StartError::new)?;
     let pid_file = pid_file.map(process::PidFile::write).transpose()?;
     // Last, so that a start that fails leaves it usable.
-    snapshot.as_ref().map(SnapshotFile::retire).transpose()?;
+    snapshot.as_ref().map(SnapshotFile::retire).transpose().map_err(StartError::new)?;
 
     log::info!("listening on {banner}");
     config.notices.iter().for_each(|notice| log::warn!("{notice}"));
     process::announce_ready(parent);
-    let store = event_loop.run()?;
+    let store = event_loop.run().map_err(StartError::new)?;
     let saved = snapshot.map_or(Ok(()), |snapshot| snapshot.save(&store));
     drop(pid_file);
-    saved
+    saved.map_err(StartError::new)
 }
 
-fn new_store(config: &Config, clock: &Clock) -> Result<Store, String> {
-    Store::new(config.store.clone(), clock.now())
-        .map_err(|error| format!("cannot reserve the memory for -m: {error}"))
+/// From here on, connections are accepted.
+fn new_event_loop(
+    config: &Config,
+    service: Service,
+    sockets: Sockets,
+    acceptor: Acceptor,
+    clock: Clock,
+) -> Result<EventLoop, StartError> {
+    sockets.listen(config.backlog)?;
+    EventLoop::new(config, service, sockets.streams, acceptor, clock).map_err(StartError::new)
 }
 
-fn read_credentials(path: &Path) -> Result<Credentials, String> {
+fn new_store(config: &Config, clock: &Clock) -> Result<Store, StartError> {
+    Store::new(config.store.clone(), clock.now()).context("cannot reserve the memory for -m")
+}
+
+fn read_credentials(path: &Path) -> Result<Credentials, StartError> {
     let file = std::fs::read(path).map_err(|error| error.to_string());
     file.and_then(|file| Credentials::parse(&file))
-        .map_err(|cause| format!("cannot use the auth file {path:?}: {cause}"))
+        .context(format_args!("cannot use the auth file {path:?}"))
 }

@@ -1,7 +1,7 @@
-//! Listening sockets.
+//! Listening sockets. They are bound early, and refuse connections until the server can answer.
 
 use std::io;
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
@@ -9,94 +9,101 @@ use std::rc::Rc;
 use nix::sys::stat::{Mode, umask};
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use crate::config::{ClientCertificates, Config};
+use crate::config::{ClientCertificates, Config, Endpoint};
 use crate::protocol::Protocol;
+use crate::server::error::{Context, StartError};
+
+/// All that the server listens on. Every socket is non-blocking.
+#[derive(Default)]
+pub struct Sockets {
+    /// TCP and Unix.
+    pub streams: Vec<Listener>,
+    pub datagrams: Vec<Listener>,
+    pub metrics: Vec<Listener>,
+}
 
 pub struct Listener {
     pub socket: Socket,
     pub protocol: Protocol,
     pub uses_tls: bool,
+    pub client_certificates: ClientCertificates,
     /// None for a Unix socket.
     pub address: Option<SocketAddr>,
     /// As `stats conns` shows it.
     pub name: Rc<str>,
+    /// To be removed at the end.
     unix_path: Option<PathBuf>,
 }
 
-impl Listener {
-    /// Writes the ports that the system picked back into `config`.
-    pub fn bind_tcp(config: &mut Config) -> Result<Vec<Listener>, String> {
-        let mut listeners: Vec<Listener> = Vec::new();
-        for wanted in &mut config.listeners {
-            let host = wanted.host.escape_debug().to_string();
-            let addresses = (wanted.host.as_str(), wanted.port).to_socket_addrs();
-            let addresses: Vec<_> =
-                addresses.map_err(|error| format!("cannot resolve {host}: {error}"))?.collect();
-            let (mut is_bound, mut unavailable) = (false, format!("{host} has no address"));
-            for mut address in addresses {
-                address.set_port(wanted.port);
-                let is_same = |listener: &Listener| {
-                    (listener.address, listener.protocol, listener.uses_tls)
-                        == (Some(address), wanted.protocol, wanted.uses_tls)
-                };
-                if listeners.iter().any(is_same) {
-                    is_bound = true;
-                    continue;
-                }
-                match listen_on_tcp(address, config.backlog) {
-                    Ok((socket, address)) => {
-                        (wanted.port, is_bound) = (address.port(), true);
-                        let name =
-                            format!("{}:{address}", if address.is_ipv6() { "tcp6" } else { "tcp" })
-                                .into();
-                        let (protocol, uses_tls) = (wanted.protocol, wanted.uses_tls);
-                        listeners.push(Listener {
-                            socket,
-                            protocol,
-                            uses_tls,
-                            address: Some(address),
-                            name,
-                            unix_path: None,
-                        });
-                    }
-                    Err(error) => {
-                        unavailable = format!("cannot listen on {address}: {error}");
-                        // A name may have an IPv6 address on a machine without IPv6.
-                        if !matches!(
-                            error.raw_os_error(),
-                            Some(libc::EADDRNOTAVAIL | libc::EAFNOSUPPORT)
-                        ) {
-                            return Err(unavailable);
-                        }
-                    }
-                }
-            }
-            if !is_bound {
-                return Err(unavailable);
-            }
-        }
-        Ok(listeners)
+impl Sockets {
+    /// Binds all but the Unix socket, and writes the ports that the system picked into `config`.
+    pub fn bind(config: &mut Config) -> Result<Sockets, StartError> {
+        Ok(Sockets {
+            streams: bind_all(&mut config.listeners, Type::STREAM)?,
+            datagrams: bind_all(&mut config.udp_listeners, Type::DGRAM)?,
+            metrics: bind_all(config.metrics.as_mut_slice(), Type::STREAM)?,
+        })
     }
 
-    pub fn bind_unix(config: &Config) -> Result<Option<Listener>, String> {
-        let Some(path) = &config.unix_socket else { return Ok(None) };
-        let socket = listen_on_unix(path, config)
-            .map_err(|error| format!("cannot listen on {path:?}: {error}"))?;
-        let name = format!("unix:{}", path.display()).into();
-        Ok(Some(Listener {
+    pub fn bind_unix(&mut self, config: &Config) -> Result<(), StartError> {
+        let Some(path) = &config.unix_socket else { return Ok(()) };
+        let socket =
+            bind_unix(path, config.unix_mode).context(format_args!("cannot listen on {path:?}"))?;
+        self.streams.push(Listener {
             socket,
             protocol: config.protocol,
             uses_tls: false,
+            client_certificates: ClientCertificates::Ignored,
             address: None,
-            name,
+            name: format!("unix:{}", path.display()).into(),
             unix_path: Some(path.clone()),
-        }))
+        });
+        Ok(())
+    }
+
+    pub fn listen(&self, backlog: i32) -> Result<(), StartError> {
+        self.streams.iter().chain(&self.metrics).try_for_each(|listener| {
+            let socket = &listener.socket;
+            let listening = socket.set_reuse_address(true).and_then(|()| socket.listen(backlog));
+            listening.context(format_args!("cannot listen on {}", listener.place()))
+        })
     }
 
     pub fn describe(&self) -> String {
-        let place = self
-            .address
-            .map_or_else(|| self.name.escape_debug().to_string(), |address| address.to_string());
+        let streams = self.streams.iter().map(Listener::describe);
+        let datagrams = self.datagrams.iter().map(|udp| format!("{} (UDP)", udp.place()));
+        let metrics = self.metrics.iter().map(|http| format!("{} (metrics)", http.place()));
+        streams.chain(datagrams).chain(metrics).collect::<Vec<_>>().join(", ")
+    }
+}
+
+impl Listener {
+    fn new(socket: Socket, address: SocketAddr, kind: Type, wanted: &Endpoint) -> Listener {
+        let transport = if kind == Type::DGRAM { "udp" } else { "tcp" };
+        let version = if address.is_ipv6() { "6" } else { "" };
+        Listener {
+            socket,
+            protocol: wanted.protocol,
+            uses_tls: wanted.uses_tls,
+            client_certificates: wanted.client_certificates,
+            address: Some(address),
+            name: format!("{transport}{version}:{address}").into(),
+            unix_path: None,
+        }
+    }
+
+    fn serves(&self, address: SocketAddr, wanted: &Endpoint) -> bool {
+        (self.address, self.protocol, self.uses_tls, self.client_certificates)
+            == (Some(address), wanted.protocol, wanted.uses_tls, wanted.client_certificates)
+    }
+
+    fn place(&self) -> String {
+        self.address
+            .map_or_else(|| self.name.escape_debug().to_string(), |address| address.to_string())
+    }
+
+    fn describe(&self) -> String {
+        let place = self.place();
         match (self.protocol, self.uses_tls) {
             (Protocol::Auto, false) => place,
             (Protocol::Auto, true) => format!("{place} (TLS)"),
@@ -105,14 +112,14 @@ impl Listener {
         }
     }
 
-    /// Whether other machines get in without a certificate.
-    pub fn is_open_to_strangers(&self, config: &Config) -> bool {
-        let checks_clients = config
-            .tls
-            .as_ref()
-            .is_some_and(|tls| tls.client_certificates == ClientCertificates::Required);
+    pub fn is_beyond_loopback(&self) -> bool {
         self.address.is_some_and(|address| !address.ip().to_canonical().is_loopback())
-            && !(self.uses_tls && checks_clients)
+    }
+
+    /// Whether other machines get in without a certificate.
+    pub fn is_open_to_strangers(&self) -> bool {
+        self.is_beyond_loopback()
+            && !(self.uses_tls && self.client_certificates == ClientCertificates::Required)
     }
 }
 
@@ -124,38 +131,88 @@ impl Drop for Listener {
     }
 }
 
-fn listen_on_tcp(address: SocketAddr, backlog: i32) -> io::Result<(Socket, SocketAddr)> {
-    let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+fn resolve(host: &str) -> Result<Vec<SocketAddr>, StartError> {
+    if host == "*" {
+        return Ok(vec![(Ipv4Addr::UNSPECIFIED, 0).into(), (Ipv6Addr::UNSPECIFIED, 0).into()]);
+    }
+    let addresses = (host, 0).to_socket_addrs();
+    addresses.map(Iterator::collect).context(format_args!("cannot resolve {}", host.escape_debug()))
+}
+
+fn bind_all(endpoints: &mut [Endpoint], kind: Type) -> Result<Vec<Listener>, StartError> {
+    let mut listeners: Vec<Listener> = Vec::new();
+    for wanted in endpoints {
+        let mut unavailable = format!("{} has no address", wanted.host.escape_debug());
+        let mut is_bound = false;
+        for mut address in resolve(&wanted.host)? {
+            address.set_port(wanted.port);
+            if listeners.iter().any(|listener| listener.serves(address, wanted)) {
+                is_bound = true;
+                continue;
+            }
+            match bind_ip(address, kind) {
+                Ok((socket, address)) => {
+                    (wanted.port, is_bound) = (address.port(), true);
+                    listeners.push(Listener::new(socket, address, kind, wanted));
+                }
+                Err(error) => {
+                    let over = if kind == Type::DGRAM { " (UDP)" } else { "" };
+                    unavailable = format!("cannot listen on {address}{over}: {error}");
+                    // A name may have an IPv6 address on a machine without IPv6.
+                    if !matches!(
+                        error.raw_os_error(),
+                        Some(libc::EADDRNOTAVAIL | libc::EAFNOSUPPORT)
+                    ) {
+                        return Err(StartError::new(unavailable));
+                    }
+                }
+            }
+        }
+        if !is_bound {
+            return Err(StartError::new(unavailable));
+        }
+    }
+    Ok(listeners)
+}
+
+fn bind_ip(address: SocketAddr, kind: Type) -> io::Result<(Socket, SocketAddr)> {
+    let socket = Socket::new(Domain::for_address(address), kind.nonblocking(), None)?;
     if address.is_ipv6() {
         socket.set_only_v6(true)?;
     }
-    socket.set_reuse_address(true)?;
-    // Accepted sockets inherit these, which saves two system calls for each.
-    socket.set_tcp_nodelay(true)?;
-    socket.set_keepalive(true)?;
-    socket.bind(&address.into())?;
-    socket.listen(backlog)?;
+    if kind == Type::STREAM {
+        // Accepted sockets inherit these, which saves two system calls for each.
+        socket.set_tcp_nodelay(true)?;
+        socket.set_keepalive(true)?;
+    }
+    // A port that is bound for reuse can be taken by another server until this one listens. So
+    // reuse is only for a port on which the connections of an earlier server linger.
+    match socket.bind(&address.into()) {
+        Err(error) if error.kind() == io::ErrorKind::AddrInUse && kind == Type::STREAM => {
+            socket.set_reuse_address(true)?;
+            socket.bind(&address.into())?;
+        }
+        bound => bound?,
+    }
     let bound = socket.local_addr()?.as_socket().unwrap_or(address);
     Ok((socket, bound))
 }
 
-fn listen_on_unix(path: &Path, config: &Config) -> io::Result<Socket> {
-    let (address, new_socket) =
-        (SockAddr::unix(path)?, || Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None));
-    // Only the socket of a server that is gone is replaced.
+fn bind_unix(path: &Path, mode: u32) -> io::Result<Socket> {
+    let address = SockAddr::unix(path)?;
+    // Only the socket of a server that is gone is replaced. A datagram is refused by such a one
+    // alone: a stream that is bound, whether or not it listens yet, answers "wrong type".
     if path.symlink_metadata().is_ok_and(|metadata| metadata.file_type().is_socket())
-        && new_socket()?
+        && Socket::new(Domain::UNIX, Type::DGRAM, None)?
             .connect(&address)
             .is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
     {
         std::fs::remove_file(path)?;
     }
-    let socket = new_socket()?;
+    let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
     // With a mode set afterwards, anyone could connect in between.
-    let usual = umask(Mode::from_bits_truncate(!config.unix_mode & 0o777));
+    let usual = umask(Mode::from_bits_truncate(!mode & 0o777));
     let bound = socket.bind(&address);
     umask(usual);
-    bound?;
-    socket.listen(config.backlog)?;
-    Ok(socket)
+    bound.map(|()| socket)
 }

@@ -26,7 +26,7 @@ fn read_config(files: &config::Tls) -> Result<Arc<ServerConfig>, String> {
     let builder = ServerConfig::builder_with_provider(pem::provider())
         .with_protocol_versions(versions)
         .map_err(|error| problem(&error))?;
-    let verifier = match (&files.client_authority, files.client_certificates) {
+    let verifier = match (&files.client_authority, files.client_certificates()) {
         (None, _) | (_, ClientCertificates::Ignored) => WebPkiClientVerifier::no_client_auth(),
         (Some(authority), demand) => {
             let verifier = WebPkiClientVerifier::builder_with_provider(
