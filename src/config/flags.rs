@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use getopts::{Matches, Options};
+use getopts::Matches;
 
 use super::extended::Extended;
 use super::{ClientCertificates, Config, Endpoint, FlagError, Tls, listen};
@@ -14,12 +14,20 @@ use crate::limits::*;
 use crate::protocol::Protocol;
 use crate::protocol::reply::PROTOCOL_VERSION;
 use crate::store;
+use crate::usage::{Flag, Program};
 
 const USAGE: &str =
     "Usage: ebbcache [OPTION...] [HOST PORT]\n\nA memcached-compatible cache server for one core.";
 
-/// Short name, long name, the value's name if it takes one, and help.
-const FLAGS: &[(&str, &str, &str, &str)] = &[
+const PROGRAM: Program = Program {
+    name: "ebbcache",
+    summary: "memcached-compatible cache server for one core",
+    usage: USAGE,
+    flags: &[FLAGS],
+    subcommands: &[],
+};
+
+const FLAGS: &[Flag] = &[
     ("p", "port", "PORT", "TCP port (11211; 0 picks a free one)"),
     (
         "l",
@@ -87,13 +95,7 @@ pub enum Invocation {
 pub fn parse(
     arguments: impl IntoIterator<Item = impl AsRef<OsStr>>,
 ) -> Result<Invocation, FlagError> {
-    let mut options = Options::new();
-    for &(short, long, value, help) in FLAGS {
-        match value {
-            "" => options.optflagmulti(short, long, help),
-            _ => options.optmulti(short, long, help, value),
-        };
-    }
+    let options = PROGRAM.options();
     let given =
         Given(options.parse(arguments).map_err(|error| FlagError::Syntax(error.to_string()))?);
     Ok(if given.has("h") {
@@ -105,6 +107,8 @@ pub fn parse(
         ))
     } else if given.has("i") {
         Invocation::Print(include_str!("../../LICENSE").into())
+    } else if let Some(text) = PROGRAM.generated(&given.0).map_err(FlagError::Syntax)? {
+        Invocation::Print(text)
     } else {
         Invocation::Serve(Box::new(given.config()?))
     })
@@ -368,7 +372,9 @@ impl Given {
             tls.key.clone_from(&tls.certificate_chain);
         }
         Err(FlagError::Combination(match tls {
-            _ if !cfg!(feature = "tls") => "-Z needs a build with TLS: cargo build --features tls",
+            _ if !cfg!(feature = "tls") => {
+                "-Z needs a build with TLS, and this one was made with --no-default-features"
+            }
             _ if self.has("s") => "-Z cannot be used with -s: TLS is for TCP listeners",
             _ if tls.certificate_chain.as_os_str().is_empty() => {
                 "-Z needs -o ssl_chain_cert=FILE,ssl_key=FILE"
