@@ -11,14 +11,14 @@ mod config;
 pub mod fuzzing;
 mod limits;
 mod operation;
-#[cfg(feature = "tls")]
-mod pem;
 mod protocol;
 mod server;
 mod service;
 mod store;
 mod text_file;
 mod time;
+#[cfg(feature = "tls")]
+mod tls;
 mod usage;
 
 pub use server::TestServer;

@@ -14,7 +14,7 @@ use crate::config::Config;
 /// Makes sockets of accepted connections.
 pub struct Acceptor {
     #[cfg(feature = "tls")]
-    tls: Option<tls::Identity>,
+    tls: Option<tls::Context>,
 }
 
 impl Acceptor {
@@ -22,15 +22,15 @@ impl Acceptor {
     pub fn new(config: &Config) -> Result<Acceptor, String> {
         Ok(Acceptor {
             #[cfg(feature = "tls")]
-            tls: config.tls.as_ref().map(tls::Identity::load).transpose()?,
+            tls: config.tls.as_ref().map(tls::Context::load).transpose()?,
         })
     }
 
     /// Reads the certificate files again, for new connections.
     pub fn refresher(&self) -> Box<dyn Fn() -> Result<(), String>> {
         #[cfg(feature = "tls")]
-        if let Some(identity) = self.tls.clone() {
-            return Box::new(move || identity.reload());
+        if let Some(context) = self.tls.clone() {
+            return Box::new(move || context.reload());
         }
         Box::new(|| Ok(()))
     }
@@ -44,8 +44,8 @@ impl Acceptor {
     ) -> io::Result<Socket> {
         let socket = Socket::new(socket, listener, registry, token)?;
         #[cfg(feature = "tls")]
-        if let Some(identity) = self.tls.as_ref().filter(|_| listener.uses_tls) {
-            return Ok(socket.with_tls(identity.accept()?));
+        if let Some(context) = self.tls.as_ref().filter(|_| listener.uses_tls) {
+            return Ok(socket.with_tls(context.accept(listener.client_certificates)?));
         }
         Ok(socket)
     }

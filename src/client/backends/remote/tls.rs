@@ -1,22 +1,23 @@
 //! A client's TLS settings.
 
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rustls::client::WantsClientCert;
 use rustls::pki_types::ServerName;
-use rustls::{ClientConfig, ClientConnection, ConfigBuilder};
+use rustls::{ClientConfig, ClientConnection};
 
 use crate::client::{Error, Result};
-use crate::pem;
+use crate::tls::{Explainer, Identity, Role, ServerVerifier, Trust, provider};
 
 /// Whom a client trusts, and what it shows of itself.
 #[derive(Clone)]
 pub struct Tls {
-    trust: ConfigBuilder<ClientConfig, WantsClientCert>,
-    config: Arc<ClientConfig>,
+    trust: Arc<Trust>,
+    trust_file: PathBuf,
+    identity: Option<Identity>,
     server_name: Option<String>,
+    config: Arc<ClientConfig>,
 }
 
 impl std::fmt::Debug for Tls {
@@ -25,18 +26,27 @@ impl std::fmt::Debug for Tls {
     }
 }
 
-fn invalid(error: rustls::Error) -> Error {
-    Error::Invalid(format!("cannot set up TLS: {error}"))
+fn configure(verifier: ServerVerifier, identity: Option<&Identity>) -> Arc<ClientConfig> {
+    let builder = ClientConfig::builder_with_provider(provider().clone().into())
+        .with_safe_default_protocol_versions()
+        .expect("the provider has suites for every version")
+        .dangerous()
+        .with_custom_certificate_verifier(Arc::new(verifier));
+    Arc::new(match identity {
+        Some(identity) => builder.with_client_cert_resolver(identity.resolver()),
+        None => builder.with_no_client_auth(),
+    })
 }
 
 impl Tls {
-    /// Trusts the certificate authorities in a PEM file.
+    /// Trusts the certificates in a PEM file, and what they have signed. So the file may hold an
+    /// authority, or the server's own self-signed certificate.
     pub fn trusting(authorities: impl AsRef<Path>) -> Result<Tls> {
-        let roots = pem::roots(authorities.as_ref()).map_err(Error::Invalid)?;
-        let builder = ClientConfig::builder_with_provider(pem::provider())
-            .with_safe_default_protocol_versions();
-        let trust = builder.map_err(invalid)?.with_root_certificates(roots);
-        Ok(Tls { config: trust.clone().with_no_client_auth().into(), trust, server_name: None })
+        let trust_file = authorities.as_ref().to_owned();
+        let trust = Trust::load(&trust_file).map_err(Error::Invalid)?;
+        let config =
+            configure(ServerVerifier { trust: trust.clone(), insists_on_name: false }, None);
+        Ok(Tls { trust, trust_file, identity: None, server_name: None, config })
     }
 
     /// Shows a client certificate, from PEM files.
@@ -45,23 +55,37 @@ impl Tls {
         certificate_chain: impl AsRef<Path>,
         key: impl AsRef<Path>,
     ) -> Result<Tls> {
-        let chain = pem::certificates(certificate_chain.as_ref()).map_err(Error::Invalid)?;
-        let key = pem::key(key.as_ref()).map_err(Error::Invalid)?;
-        Ok(Tls {
-            config: self.trust.clone().with_client_auth_cert(chain, key).map_err(invalid)?.into(),
-            ..self
-        })
+        let identity = Identity::load(certificate_chain.as_ref(), key.as_ref());
+        Ok(Tls { identity: Some(identity.map_err(Error::Invalid)?), ..self }.reconfigured())
     }
 
-    /// The name that every server's certificate must have. The default is the server's host.
+    /// The name that every server's certificate must have. The default is the server's host, or
+    /// none for a certificate that is itself in the trusted file and lists no hosts.
     #[must_use]
     pub fn server_name(self, name: &str) -> Tls {
-        Tls { server_name: Some(name.into()), ..self }
+        Tls { server_name: Some(name.into()), ..self }.reconfigured()
+    }
+
+    fn reconfigured(self) -> Tls {
+        let (trust, insists_on_name) = (self.trust.clone(), self.server_name.is_some());
+        let config = configure(ServerVerifier { trust, insists_on_name }, self.identity.as_ref());
+        Tls { config, ..self }
     }
 
     pub(super) fn connect(&self, host: &str) -> io::Result<ClientConnection> {
-        let name = ServerName::try_from(self.server_name.as_deref().unwrap_or(host))
-            .map_err(io::Error::other)?;
-        ClientConnection::new(self.config.clone(), name.to_owned()).map_err(io::Error::other)
+        let name = self.server_name.as_deref().unwrap_or(host);
+        let name = ServerName::try_from(name).map_err(|_| {
+            io::Error::other(format!(
+                "the TLS name {name:?} is no host name or address; give it without a port"
+            ))
+        })?;
+        ClientConnection::new(self.config.clone(), name.to_owned())
+            .map_err(|error| self.explainer().explain(&error))
+    }
+
+    /// Words the errors of this client's connections.
+    pub(super) fn explainer(&self) -> Explainer {
+        let (trust_file, identity) = (Some(self.trust_file.clone()), self.identity.clone());
+        Explainer { peer: Role::Server, trust_file, identity }
     }
 }

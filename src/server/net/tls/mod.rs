@@ -1,7 +1,8 @@
 //! TLS for accepted connections.
 
-mod identity;
+mod ciphers;
+mod context;
 mod stream;
 
-pub use identity::Identity;
+pub use context::Context;
 pub use stream::Tls;
