@@ -42,6 +42,13 @@ pub const SHARD_ENTRIES: usize = 7168;
 pub const EVICTION_SAMPLES: usize = 64;
 /// The most victims taken from one sample. Fewer choose better and cost more.
 pub const EVICTION_VICTIMS: usize = 16;
+/// From this size on, a value moves between socket and store without a buffer, and is not copied
+/// to be joined. Below it, a copy costs less.
+pub const LARGE_VALUE_BYTES: usize = 16 * KIB;
+/// The most that values in flight borrow from the buffer budget. They borrow no more than `-m`.
+pub const MAX_LOAN_BYTES: usize = 256 * MIB;
+/// The pieces of one read or write: enough for a value of 1 MiB.
+pub const SLICE_PIECES: usize = 48;
 /// Keys that one step of a listing visits, on average.
 pub const SCAN_STEP_KEYS: usize = 224;
 

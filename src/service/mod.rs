@@ -149,9 +149,6 @@ impl Service {
             log::info!("connection {} closed: {reason}", session.id);
         }
         self.peers.remove(session.id);
-        if matches!(session.need(), Need::Bytes(DIRECT_WRITE_BYTES..)) {
-            self.store.end_reservation();
-        }
     }
 
     /// Runs the requests in `input`, and returns how much of it they took. The rest must start

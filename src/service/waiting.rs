@@ -74,10 +74,6 @@ impl Service {
             (Effect::SendsValue, _) => (self.store.peek(key)?.value().len()
                 > out.max_value_bytes?)
                 .then_some(Stop::NeedsRoom),
-            (Effect::Stores(mode, if_cas), len @ DIRECT_WRITE_BYTES..) => {
-                (!self.store.prepare_large_write(key, len, (mode, if_cas), stop_at))
-                    .then_some(Stop::Yielded)
-            }
             (Effect::Stores(..), _) => None,
         }
     }

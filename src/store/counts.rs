@@ -34,6 +34,7 @@ pub struct Events {
     pub cas_misses: u64,
     pub touch_misses: u64,
     pub too_large: u64,
+    pub transfers_given_up: u64,
     pub items_stored: u64,
     pub pages_emptied: u64,
     pub slots_moved: u64,

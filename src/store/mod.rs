@@ -6,12 +6,14 @@
 mod counts;
 mod eviction;
 mod index;
+mod join;
 mod memory;
 mod preview;
 mod read;
 pub mod snapshot;
 #[cfg(test)]
 mod tests;
+mod transfer;
 mod wheel;
 mod write;
 
@@ -23,6 +25,7 @@ pub use memory::header::Mark;
 pub use memory::item::{Item, Value};
 pub use preview::Preview;
 pub use read::Fetch;
+pub use transfer::Transfer;
 pub use write::{Count, Delete, Write};
 
 use crate::limits::{BYTES_PER_WORK, ITEM_LIMIT_OVERHEAD_BYTES};
@@ -34,8 +37,9 @@ use index::Index;
 use index::hashing::KeyHasher;
 use memory::Memory;
 use memory::class::PAGE_BYTES;
-use memory::header::Link;
+use memory::header::{Header, Link};
 use memory::item::Layout;
+use transfer::{Transfers, with_most_loan};
 use wheel::Wheel;
 
 #[derive(Clone, Debug)]
@@ -79,6 +83,15 @@ struct Attributes {
     cas: u64,
 }
 
+/// A value to store.
+#[derive(Clone, Copy)]
+pub struct Data<'a> {
+    /// Has received all that it expected. It holds nothing more once the value is stored.
+    pub start: Option<Transfer>,
+    /// The rest. After a start of unknown length, only a few bytes.
+    pub end: &'a [u8],
+}
+
 /// Where a listing goes on. The default is the start.
 #[derive(Clone, Copy, Default)]
 pub struct Cursor(u32);
@@ -96,8 +109,7 @@ pub struct Store {
     now: Now,
     flush_at: Deadline,
     last_cas: u64,
-    /// Free pages held back for a large write that is gathering room over several turns.
-    reserved_pages: usize,
+    transfers: Transfers,
     work: u64,
     handles: Vec<Handle>,
     joined_value: Vec<u8>,
@@ -106,7 +118,7 @@ pub struct Store {
 impl Store {
     pub fn new(settings: Settings, now: Now) -> io::Result<Store> {
         Ok(Store {
-            memory: Memory::new(settings.memory_bytes, settings.huge_pages)?,
+            memory: Memory::new(with_most_loan(settings.memory_bytes), settings.huge_pages)?,
             index: Index::new(),
             hasher: KeyHasher::new(settings.seed),
             wheel: Wheel::new(now.tick()),
@@ -117,7 +129,7 @@ impl Store {
             now,
             flush_at: Deadline::NEVER,
             last_cas: 0,
-            reserved_pages: 0,
+            transfers: Transfers::default(),
             work: 0,
             handles: Vec::with_capacity(1024),
             joined_value: Vec::new(),
@@ -130,7 +142,7 @@ impl Store {
         self.now = now;
         if self.flush_at.has_passed(now) {
             self.flush_at = Deadline::NEVER;
-            self.memory.clear();
+            self.clear_memory();
             self.index.clear();
             self.wheel = Wheel::new(now.tick());
             self.census = Census::new();
@@ -146,7 +158,7 @@ impl Store {
 
     /// What no longer fits is evicted and given back by [`Store::maintain`].
     pub fn set_memory_limit(&mut self, memory_bytes: usize) -> io::Result<()> {
-        self.memory.grow_to(memory_bytes)?;
+        self.memory.grow_to(with_most_loan(memory_bytes))?;
         self.policy.ghosts.set_limit(memory_bytes)?;
         self.settings.memory_bytes = memory_bytes;
         Ok(())
@@ -252,14 +264,7 @@ impl Store {
         old: Option<Handle>,
     ) -> Result<Handle, Refusal> {
         let layout = Layout::new(key.bytes.len(), value.len(), attributes.flags);
-        let mut header = layout.header(key.bytes.len(), attributes.flags);
-        let reads = match old {
-            Some(old) => self.memory.header(old).reads(),
-            None => self.policy.earlier_reads(key.hash),
-        };
-        header.set_use(reads, self.policy.epoch(), self.now.uptime_secs());
-        header.set_cas(attributes.cas);
-        header.set_deadline(Deadline::NEVER);
+        let mut header = self.new_header(key, &layout, attributes, old);
         let handle = match old.filter(|&old| self.can_overwrite(old, &layout)) {
             Some(old) => {
                 let item = self.memory.item(old);
@@ -270,15 +275,73 @@ impl Store {
                 }
                 old
             }
-            None => self.take_slot_for(key, &layout, old)?,
+            None => self.take_slot_for(key, &layout, old, |store| store.make_room(&layout))?,
         };
-        self.memory.write_item(handle, &layout, &header, (key.bytes, value, attributes.flags));
-        self.set_deadline(handle, attributes.deadline);
-        // Reading the item back would wait for the stores above to reach the CPU's cache.
-        self.census.add(layout.class, layout.size_bytes, reads);
-        self.events.items_stored += 1;
+        let (chained, tail) = value.split_at(layout.chained_bytes);
+        self.memory.write_item(handle, &layout, &header, (key.bytes, tail, attributes.flags));
+        if layout.is_chained() {
+            let chain = self.memory.write_chain(chained);
+            self.memory.attach(handle, chain);
+        }
+        self.enter(handle, &layout, &header, attributes);
         self.work += (value.len() / BYTES_PER_WORK) as u64;
         Ok(handle)
+    }
+
+    /// Like [`Store::put`], for a value whose start may be in chunks already.
+    #[inline]
+    fn put_data(
+        &mut self,
+        key: Key,
+        data: Data,
+        attributes: Attributes,
+        old: Option<Handle>,
+    ) -> Result<Handle, Refusal> {
+        let Some(start) = data.start else { return self.put(key, data.end, attributes, old) };
+        let chained = self.received_chain(start).len;
+        let layout = Layout::around(key.bytes.len(), chained, data.end.len(), attributes.flags);
+        let header = self.new_header(key, &layout, attributes, old);
+        let make_room = |store: &mut Store| store.make_room_for(&[(layout.class, 1)]);
+        let handle = self.take_slot_for(key, &layout, old, make_room)?;
+        self.memory.write_item(handle, &layout, &header, (key.bytes, data.end, attributes.flags));
+        let chain = self.take_received(start);
+        self.memory.attach(handle, chain);
+        self.enter(handle, &layout, &header, attributes);
+        Ok(handle)
+    }
+
+    #[inline]
+    fn len_of(&self, data: Data) -> usize {
+        data.start.map_or(0, |start| self.received_chain(start).len) + data.end.len()
+    }
+
+    /// Without a deadline, as the item is not in the wheel yet.
+    #[inline(always)]
+    fn new_header(
+        &self,
+        key: Key,
+        layout: &Layout,
+        attributes: Attributes,
+        old: Option<Handle>,
+    ) -> Header {
+        let mut header = layout.header(key.bytes.len(), attributes.flags);
+        let reads = match old {
+            Some(old) => self.memory.header(old).reads(),
+            None => self.policy.earlier_reads(key.hash),
+        };
+        header.set_use(reads, self.policy.epoch(), self.now.uptime_secs());
+        header.set_cas(attributes.cas);
+        header.set_deadline(Deadline::NEVER);
+        header
+    }
+
+    /// Files and counts an item that was just written.
+    #[inline(always)]
+    fn enter(&mut self, handle: Handle, layout: &Layout, header: &Header, attributes: Attributes) {
+        self.set_deadline(handle, attributes.deadline);
+        // Reading the item back would wait for its bytes to reach the CPU's cache.
+        self.census.add(layout.class, layout.size_bytes, header.reads());
+        self.events.items_stored += 1;
     }
 
     #[inline]
@@ -287,18 +350,19 @@ impl Store {
         old.class() == layout.class && !old.has(Mark::Chained) && !layout.is_chained()
     }
 
-    /// Removes `old`, and returns an indexed slot with room for the layout's chunks beside it.
+    /// Removes `old`, and returns an indexed slot once `make_room` has succeeded.
     fn take_slot_for(
         &mut self,
         key: Key,
         layout: &Layout,
         mut old: Option<Handle>,
+        make_room: impl FnOnce(&mut Store) -> bool,
     ) -> Result<Handle, Refusal> {
         // Where eviction may not make room the write may fail, and then the old item must stay.
         if let Some(old) = old.take_if(|_| self.settings.evicts) {
             self.remove(old, key.hash);
         }
-        if !self.make_room(layout) {
+        if !make_room(self) {
             self.events.of_mut(layout.class).out_of_memory += 1;
             return Err(Refusal::OutOfMemory);
         }

@@ -1,8 +1,8 @@
 //! The operations that change items.
 
+use super::memory::class::{Class, MAX_SLOT_BYTES};
 use super::memory::item::Layout;
-use super::{Attributes, Handle, Key, Mark, Store};
-use crate::limits::MIB;
+use super::{Attributes, Data, Handle, Key, Mark, Store};
 use crate::operation::{Mode, Refusal, parse_counter};
 use crate::time::Deadline;
 
@@ -60,24 +60,50 @@ pub struct Counted {
 impl Store {
     #[inline]
     pub fn write(&mut self, key: Key, value: &[u8], write: &Write) -> Result<Handle, Refusal> {
-        if value.len() > self.max_value_bytes(key.bytes.len(), write.flags) {
+        self.write_data(key, Data { start: None, end: value }, write)
+    }
+
+    /// The conditions are judged now, however long the value took to arrive.
+    #[inline]
+    pub fn write_data(&mut self, key: Key, value: Data, write: &Write) -> Result<Handle, Refusal> {
+        let len = self.len_of(value);
+        if len > self.max_value_bytes(key.bytes.len(), write.flags) {
             return Err(self.refuse_too_large(key, write));
         }
-        self.events.of_mut(Layout::new(key.bytes.len(), value.len(), write.flags).class).sets += 1;
+        self.events.of_mut(Layout::new(key.bytes.len(), len, write.flags).class).sets += 1;
+        if let Some(start) = value.start {
+            if self.is_given_up(start) {
+                self.events.of_mut(Class::fitting(MAX_SLOT_BYTES)).out_of_memory += 1;
+                self.drop_outdated(key, write);
+                return Err(Refusal::OutOfMemory);
+            }
+            self.note_whole(start);
+        }
         let old = self.find(key);
+        self.write_over(old, key, value, write)
+    }
+
+    #[inline]
+    fn write_over(
+        &mut self,
+        old: Option<Handle>,
+        key: Key,
+        value: Data,
+        write: &Write,
+    ) -> Result<Handle, Refusal> {
         match (write.mode, old, write.if_cas) {
             (Mode::Add, Some(old), _) => {
                 self.note_use(old);
                 Err(Refusal::NotStored)
             }
-            (Mode::Append | Mode::Prepend, Some(old), _) => self.join(key, value, write, old),
+            (Mode::Append | Mode::Prepend, Some(old), _) => self.extend(key, value, write, old),
             (Mode::Append | Mode::Prepend, None, _) if !write.creates => Err(Refusal::NotStored),
             (Mode::Set | Mode::Replace, _, Some(cas)) => self.swap(key, value, write, old, cas),
             (Mode::Replace, None, None) => Err(Refusal::NotStored),
             _ => {
                 let cas = self.next_cas(write.new_cas);
                 let attributes = Attributes { flags: write.flags, deadline: write.deadline, cas };
-                let stored = self.put(key, value, attributes, old);
+                let stored = self.put_data(key, value, attributes, old);
                 if stored.is_err() {
                     self.drop_outdated(key, write);
                 }
@@ -107,7 +133,7 @@ impl Store {
     fn swap(
         &mut self,
         key: Key,
-        value: &[u8],
+        value: Data,
         write: &Write,
         old: Option<Handle>,
         if_cas: u64,
@@ -126,41 +152,29 @@ impl Store {
         let deadline = if is_stale { item.deadline() } else { write.deadline };
         let stays_won = is_stale && item.has(Mark::Won);
         let cas = self.next_cas(write.new_cas);
-        let handle = self.put(key, value, Attributes { flags: write.flags, deadline, cas }, old)?;
+        let handle =
+            self.put_data(key, value, Attributes { flags: write.flags, deadline, cas }, old)?;
         let mut header = self.memory.header_mut(handle);
         header.set_mark(Mark::Stale, is_stale);
         header.set_mark(Mark::Won, stays_won);
         Ok(handle)
     }
 
-    fn join(
+    #[inline(never)]
+    fn extend(
         &mut self,
         key: Key,
-        more: &[u8],
+        more: Data,
         write: &Write,
         old: Handle,
     ) -> Result<Handle, Refusal> {
-        let item = self.memory.item(old);
-        if write.if_cas.is_some_and(|cas| cas != 0 && cas != item.cas()) {
+        if write.if_cas.is_some_and(|cas| cas != 0 && cas != self.item(old).cas()) {
             return Err(Refusal::Exists);
         }
-        let (flags, deadline) = (item.flags(), item.deadline());
-        if item.value().len() + more.len() > self.max_value_bytes(key.bytes.len(), flags) {
-            return Err(Refusal::NotStored);
+        match self.join(key, more, write.mode, write.new_cas, old) {
+            Err(Refusal::NotFound) => self.write_over(None, key, more, write),
+            joined => joined,
         }
-        // Joined outside the arena, as making room may move or evict the old item.
-        let mut joined = std::mem::take(&mut self.joined_value);
-        let (before, after) =
-            if write.mode == Mode::Append { (&[][..], more) } else { (more, &[][..]) };
-        joined.extend_from_slice(before);
-        item.value().append_to(&mut joined);
-        joined.extend_from_slice(after);
-        let cas = self.next_cas(write.new_cas);
-        let stored = self.put(key, &joined, Attributes { flags, deadline, cas }, Some(old));
-        joined.clear();
-        joined.shrink_to(MIB);
-        self.joined_value = joined;
-        stored.or(Err(Refusal::NotStored))
     }
 
     pub fn delete(&mut self, key: Key, delete: &Delete) -> Result<(), Refusal> {

@@ -3,11 +3,10 @@
 use arrayvec::ArrayVec;
 
 use crate::limits::{EVICTION_SAMPLES, EVICTION_VICTIMS, MAINTENANCE_WORK};
-use crate::operation::Mode;
 use crate::store::memory::PAGE_BOOKKEEPING_BYTES;
 use crate::store::memory::class::{Class, PAGE_BYTES};
-use crate::store::memory::item::Layout;
-use crate::store::{Handle, Key, Mark, Store};
+use crate::store::memory::item::{Layout, chunks_for};
+use crate::store::{Handle, Mark, Store};
 use crate::time::{Deadline, TICK_MS};
 
 /// Wheel entries looked at before a write turns to live items.
@@ -43,46 +42,10 @@ impl Store {
         self.wheel.next_tick().into_iter().chain(flush_tick).min().map(|tick| tick * TICK_MS)
     }
 
-    /// Gathers room for a large write, until [`Store::work`] reaches `stop_at`. False means that
-    /// the caller should let others run and then ask again.
-    pub fn prepare_large_write(
-        &mut self,
-        key: Key,
-        value_len: usize,
-        (mode, if_cas): (Mode, Option<u64>),
-        stop_at: u64,
-    ) -> bool {
-        let old = self.peek(key).map(|old| (old.value().len(), old.cas()));
-        // A write frees what it replaces, and one that will be refused needs nothing.
-        let growth = match (mode, old) {
-            _ if value_len > self.max_value_bytes(key.bytes.len(), 0) => 0,
-            _ if if_cas.is_some_and(|cas| old.is_none_or(|old| old.1 != cas)) => 0,
-            (Mode::Set | Mode::Add, None) | (Mode::Append | Mode::Prepend, Some(_)) => value_len,
-            (Mode::Set | Mode::Replace, Some((old_len, _))) => value_len.saturating_sub(old_len),
-            _ => 0,
-        };
-        let pages = growth / PAGE_BYTES;
-        // Each call gains at least a page, as small writes would take back anything less.
-        let pages_before = self.available_pages();
-        while self.available_pages() < pages && self.reclaim() {
-            if self.work >= stop_at && (pages_before + 1..pages).contains(&self.available_pages()) {
-                self.reserved_pages = self.reserved_pages.max(self.available_pages());
-                return false;
-            }
-        }
-        self.end_reservation();
-        true
-    }
-
-    /// Also for a write that will not come after all.
-    pub fn end_reservation(&mut self) {
-        self.reserved_pages = 0;
-    }
-
     /// The pages that the limit leaves beside the index and the eviction data.
     fn allowed_pages(&self) -> usize {
         let other_bytes = self.index.bytes() + self.policy.ghosts.bytes();
-        self.settings.memory_bytes.saturating_sub(other_bytes)
+        (self.settings.memory_bytes + self.borrowed_bytes()).saturating_sub(other_bytes)
             / (PAGE_BYTES + PAGE_BOOKKEEPING_BYTES)
     }
 
@@ -96,22 +59,38 @@ impl Store {
             + self.allowed_pages().saturating_sub(self.memory.resident_pages())
     }
 
+    /// For the layout's slot, and for a new chain if it has one.
     #[inline]
     pub(in crate::store) fn has_room(&self, layout: &Layout) -> bool {
         if !layout.is_chained() && self.memory.free_slots(layout.class) > 0 {
             return true;
         }
-        let pages_for = |(class, slots): (Class, usize)| {
-            slots.saturating_sub(self.memory.free_slots(class)).div_ceil(class.slots_per_page())
+        let [large, medium, small] = chunks_for(layout.chained_bytes);
+        self.has_room_for(&[large, medium, small, (layout.class, 1)])
+    }
+
+    fn has_room_for(&self, slots: &[(Class, usize)]) -> bool {
+        let pages_for = |&(class, count): &(Class, usize)| {
+            count.saturating_sub(self.memory.free_slots(class)).div_ceil(class.slots_per_page())
         };
-        let pages: usize = layout.chunks().chain([(layout.class, 1)]).map(pages_for).sum();
-        pages == 0 || self.available_pages() >= pages + self.reserved_pages
+        let pages: usize = slots.iter().map(pages_for).sum();
+        pages == 0 || self.available_pages() >= pages
     }
 
     #[inline]
     pub(in crate::store) fn make_room(&mut self, layout: &Layout) -> bool {
-        while !self.has_room(layout) {
-            if !self.reclaim() && std::mem::take(&mut self.reserved_pages) == 0 {
+        self.reclaim_until(|store| store.has_room(layout))
+    }
+
+    /// For so many slots of each class.
+    pub(in crate::store) fn make_room_for(&mut self, slots: &[(Class, usize)]) -> bool {
+        self.reclaim_until(|store| store.has_room_for(slots))
+    }
+
+    #[inline]
+    fn reclaim_until(&mut self, is_enough: impl Fn(&Store) -> bool) -> bool {
+        while !is_enough(self) {
+            if !self.reclaim() {
                 return false;
             }
         }
@@ -127,7 +106,9 @@ impl Store {
         }
         self.empty_a_page()
             || self.expire_a_few().is_some_and(|expired| expired > 0)
+            || (self.is_over_allowance() && self.give_up_a_transfer())
             || self.evict_a_few()
+            || (self.census.items == 0 && self.give_up_a_transfer())
     }
 
     fn shrink(&mut self) -> bool {
@@ -177,10 +158,12 @@ impl Store {
             let hash = (!class.holds_chunks()).then(|| self.hash_of(old));
             let new = self.memory.take(class);
             self.memory.copy_slot(old, new);
-            self.memory.rejoin_chain(new);
             if let Some(hash) = hash {
+                self.memory.rejoin_chain(new);
                 self.index.replace(hash, old, new);
                 self.wheel.rejoin(&mut self.memory, new);
+            } else {
+                self.follow_chunk(old, new);
             }
         }
         handles.clear();

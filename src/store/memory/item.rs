@@ -2,35 +2,43 @@
 //!
 //! Its slot holds the header, the client flags unless they are zero, the key and the value. A value
 //! too large for a slot starts in a chain of chunks, and only its tail is in the slot, which then
-//! also holds the first chunk's handle and the value's length. Little is lost to rounding that way.
+//! also names the chain. Little is lost to rounding that way.
 
+use super::chain::{CHAIN_BYTES, Chain, chunk_capacity, chunk_class};
 use super::class::{Class, MAX_SLOT_BYTES};
 use super::header::{HEADER_BYTES, Header, Mark};
 use super::pages::{Handle, Memory};
+use crate::limits::MAX_KEY_BYTES;
 use crate::time::{Deadline, Now};
 
 const FLAGS_BYTES: usize = 4;
-const CHAIN_BYTES: usize = 8;
-const CHUNK_HEADER_BYTES: usize = 16;
+/// What fits into a chained item's slot, whatever its key.
+const MAX_TAIL_BYTES: usize =
+    MAX_SLOT_BYTES - HEADER_BYTES - CHAIN_BYTES - FLAGS_BYTES - MAX_KEY_BYTES;
 
-// Offsets of 32-bit words. The first two are in an item's slot, the others in a chunk.
-const FIRST_CHUNK: usize = HEADER_BYTES;
-const VALUE_LEN: usize = HEADER_BYTES + 4;
-const CHUNK_TAKEN: usize = 0;
-const CHUNK_PREVIOUS: usize = 4;
-const CHUNK_NEXT: usize = 8;
-
-const fn chunk_capacity(class: Class) -> usize {
-    class.slot_bytes() - CHUNK_HEADER_BYTES
+/// How much of a value that is too large for a slot goes into chunks.
+pub fn chained_len(value_len: usize) -> usize {
+    let tail =
+        Class::CHUNKS.into_iter().fold(value_len, |left, class| left % chunk_capacity(class));
+    if tail > MAX_TAIL_BYTES { value_len } else { value_len - tail }
 }
 
-/// The slots that an item needs.
+/// Each class of chunk, and how many of it a new chain of this length takes.
+pub fn chunks_for(mut len: usize) -> [(Class, usize); Class::CHUNKS.len()] {
+    let mut chunks = Class::CHUNKS.map(|class| {
+        let count = len / chunk_capacity(class);
+        len %= chunk_capacity(class);
+        (class, count)
+    });
+    chunks[Class::CHUNKS.len() - 1].1 += usize::from(len > 0);
+    chunks
+}
+
+/// How an item's value is split, and the slot that it needs.
 #[derive(Clone, Copy)]
 pub struct Layout {
     pub class: Class,
-    /// How many of each of [`Class::CHUNKS`].
-    chunks: [u16; Class::CHUNKS.len()],
-    tail_bytes: usize,
+    pub chained_bytes: usize,
     used_bytes: usize,
     /// As [`Item::size_bytes`] will give it.
     pub size_bytes: usize,
@@ -39,37 +47,24 @@ pub struct Layout {
 impl Layout {
     #[inline]
     pub fn new(key_len: usize, value_len: usize, flags: u32) -> Layout {
-        let mut fixed = HEADER_BYTES + key_len + if flags == 0 { 0 } else { FLAGS_BYTES };
-        let (mut chunks, mut tail_bytes) = ([0; Class::CHUNKS.len()], value_len);
-        if fixed + value_len > MAX_SLOT_BYTES {
-            fixed += CHAIN_BYTES;
-            for (count, class) in chunks.iter_mut().zip(Class::CHUNKS) {
-                *count = (tail_bytes / chunk_capacity(class)) as u16;
-                tail_bytes %= chunk_capacity(class);
-            }
-            if fixed + tail_bytes > MAX_SLOT_BYTES {
-                chunks[Class::CHUNKS.len() - 1] += 1;
-                tail_bytes = 0;
-            }
-        }
-        let used_bytes = fixed + tail_bytes;
-        Layout {
-            class: Class::fitting(used_bytes),
-            chunks,
-            tail_bytes,
-            used_bytes,
-            size_bytes: fixed + value_len,
-        }
+        let fixed = HEADER_BYTES + key_len + if flags == 0 { 0 } else { FLAGS_BYTES };
+        let chained = if fixed + value_len > MAX_SLOT_BYTES { chained_len(value_len) } else { 0 };
+        Layout::around(key_len, chained, value_len - chained, flags)
+    }
+
+    /// For a value that is already split.
+    #[inline]
+    pub fn around(key_len: usize, chained_bytes: usize, tail_bytes: usize, flags: u32) -> Layout {
+        let optional = if flags == 0 { 0 } else { FLAGS_BYTES }
+            + if chained_bytes == 0 { 0 } else { CHAIN_BYTES };
+        let used_bytes = HEADER_BYTES + optional + key_len + tail_bytes;
+        let size_bytes = used_bytes + chained_bytes;
+        Layout { class: Class::fitting(used_bytes), chained_bytes, used_bytes, size_bytes }
     }
 
     #[inline]
     pub fn is_chained(&self) -> bool {
-        self.chunks != [0; Class::CHUNKS.len()]
-    }
-
-    /// Each class of chunk, and how many of it.
-    pub fn chunks(&self) -> impl Iterator<Item = (Class, usize)> {
-        Class::CHUNKS.into_iter().zip(self.chunks.map(usize::from))
+        self.chained_bytes > 0
     }
 
     /// A header that describes this layout and nothing else yet.
@@ -118,8 +113,8 @@ impl<'a> Item<'a> {
         let tail = &used[self.key_offset() + self.header.key_len()..];
         let mut value = Value { memory: self.memory, chunk: Handle::NONE, chained_bytes: 0, tail };
         if self.header.has(Mark::Chained) {
-            value.chunk = Handle(self.memory.word(self.handle, FIRST_CHUNK));
-            value.chained_bytes = self.memory.word(self.handle, VALUE_LEN) as usize - tail.len();
+            let chain = self.memory.chain_of(self.handle);
+            (value.chunk, value.chained_bytes) = (chain.first, chain.len);
         }
         value
     }
@@ -127,12 +122,9 @@ impl<'a> Item<'a> {
     /// Header, key and value, without rounding.
     #[inline]
     pub fn size_bytes(&self) -> usize {
-        if !self.header.has(Mark::Chained) {
-            return self.class.slot_bytes() - self.header.slack();
-        }
-        self.key_offset()
-            + self.header.key_len()
-            + self.memory.word(self.handle, VALUE_LEN) as usize
+        let is_chained = self.header.has(Mark::Chained);
+        let chained = if is_chained { self.memory.chain_of(self.handle).len } else { 0 };
+        self.class.slot_bytes() - self.header.slack() + chained
     }
 
     pub fn class(&self) -> Class {
@@ -185,6 +177,11 @@ impl<'a> Value<'a> {
         (self.chained_bytes == 0).then_some(self.tail)
     }
 
+    /// The end of the value, which is in the item's slot.
+    pub fn tail(&self) -> &'a [u8] {
+        self.tail
+    }
+
     pub fn append_to(self, out: &mut Vec<u8>) {
         out.reserve(self.len());
         self.for_each(|piece| out.extend_from_slice(piece));
@@ -205,10 +202,9 @@ impl<'a> Iterator for Value<'a> {
         if self.chained_bytes == 0 {
             return Some(std::mem::take(&mut self.tail)).filter(|tail| !tail.is_empty());
         }
-        let len = chunk_capacity(self.memory.class_of(self.chunk)).min(self.chained_bytes);
-        let piece = &self.memory.bytes(self.chunk, CHUNK_HEADER_BYTES + len)[CHUNK_HEADER_BYTES..];
-        self.chained_bytes -= len;
-        self.chunk = Handle(self.memory.word(self.chunk, CHUNK_NEXT));
+        let piece = self.memory.chunk_bytes(self.chunk);
+        self.chained_bytes -= piece.len();
+        self.chunk = self.memory.chunk_after(self.chunk).unwrap_or(Handle::NONE);
         self.memory.prefetch_start(self.chunk);
         Some(piece)
     }
@@ -220,16 +216,15 @@ impl Memory {
         Item { memory: self, handle, class: self.class_of(handle), header: self.header(handle) }
     }
 
-    /// Fills a slot of the layout's class, and takes and fills the chunks that it calls for.
+    /// Fills a slot of the layout's class. The caller owes [`Memory::attach`] if it is chained.
     #[inline]
     pub fn write_item(
         &mut self,
         handle: Handle,
         layout: &Layout,
         header: &Header,
-        (key, value, flags): (&[u8], &[u8], u32),
+        (key, tail, flags): (&[u8], &[u8], u32),
     ) {
-        let (chained, tail) = value.split_at(value.len() - layout.tail_bytes);
         let slot = self.bytes_mut(handle, layout.used_bytes);
         let (before_tail, tail_part) = slot.split_at_mut(layout.used_bytes - tail.len());
         let key_offset = before_tail.len() - key.len();
@@ -239,68 +234,30 @@ impl Memory {
         if flags != 0 {
             self.set_word(handle, key_offset - FLAGS_BYTES, flags);
         }
-        if layout.is_chained() {
-            self.set_word(handle, VALUE_LEN, value.len() as u32);
-            self.write_chain(handle, layout, chained);
-        }
     }
 
-    fn write_chain(&mut self, head: Handle, layout: &Layout, mut bytes: &[u8]) {
-        let mut previous = head;
-        for class in layout.chunks().flat_map(|(class, count)| std::iter::repeat_n(class, count)) {
-            let (piece, rest) = bytes.split_at(chunk_capacity(class).min(bytes.len()));
-            let chunk = self.take(class);
-            self.bytes_mut(chunk, CHUNK_HEADER_BYTES + piece.len())[CHUNK_HEADER_BYTES..]
-                .copy_from_slice(piece);
-            self.set_word(chunk, CHUNK_TAKEN, 1);
-            self.set_word(chunk, CHUNK_NEXT, Handle::NONE.0);
-            self.join(previous, chunk);
-            (previous, bytes) = (chunk, rest);
+    /// Takes the chunks that [`chunks_for`] counts.
+    pub fn write_chain(&mut self, mut bytes: &[u8]) -> Chain {
+        let mut chain = Chain::default();
+        while !bytes.is_empty() {
+            self.add_chunk(&mut chain, chunk_class(bytes.len()));
+            bytes = self.top_up(&mut chain, bytes);
         }
+        chain
     }
 
     pub fn free_item(&mut self, handle: Handle) {
-        let mut chunk = self.chunk_after(handle);
+        if self.header(handle).has(Mark::Chained) {
+            let chain = self.detach(handle);
+            self.free_chain(chain);
+        }
         self.free(handle);
-        while chunk != Handle::NONE {
-            let next = self.chunk_after(chunk);
-            self.free(chunk);
-            chunk = next;
-        }
     }
 
-    /// Mends the chain around an item or a chunk that was copied to `handle`.
+    /// Mends the chain of an item that was copied to `handle`.
     pub fn rejoin_chain(&mut self, handle: Handle) {
-        if self.class_of(handle).holds_chunks() {
-            self.join(Handle(self.word(handle, CHUNK_PREVIOUS)), handle);
+        if self.header(handle).has(Mark::Chained) {
+            self.attach(handle, self.chain_of(handle));
         }
-        let next = self.chunk_after(handle);
-        if next != Handle::NONE {
-            self.join(handle, next);
-        }
-    }
-
-    fn chunk_after(&self, handle: Handle) -> Handle {
-        if self.class_of(handle).holds_chunks() {
-            Handle(self.word(handle, CHUNK_NEXT))
-        } else if self.header(handle).has(Mark::Chained) {
-            Handle(self.word(handle, FIRST_CHUNK))
-        } else {
-            Handle::NONE
-        }
-    }
-
-    fn join(&mut self, previous: Handle, chunk: Handle) {
-        let link = if self.class_of(previous).holds_chunks() { CHUNK_NEXT } else { FIRST_CHUNK };
-        self.set_word(previous, link, chunk.0);
-        self.set_word(chunk, CHUNK_PREVIOUS, previous.0);
-    }
-
-    fn word(&self, handle: Handle, offset: usize) -> u32 {
-        u32::from_le_bytes(self.bytes(handle, offset + 4)[offset..].try_into().expect("four bytes"))
-    }
-
-    fn set_word(&mut self, handle: Handle, offset: usize, word: u32) {
-        self.bytes_mut(handle, offset + 4)[offset..].copy_from_slice(&word.to_le_bytes());
     }
 }

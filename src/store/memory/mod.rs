@@ -1,6 +1,7 @@
 //! Where items lie: the arena, its pages and size classes, and an item's layout.
 
 pub mod arena;
+pub mod chain;
 pub mod class;
 pub mod header;
 pub mod item;

@@ -1,6 +1,9 @@
 //! Pages and slots. Knows which bytes are taken, not what they mean.
 
 use std::io;
+use std::ops::Range;
+
+use arrayvec::ArrayVec;
 
 use super::arena::Arena;
 use super::class::{CLASSES, Class, PAGE_BYTES, UNIT_BYTES};
@@ -66,6 +69,8 @@ pub struct Memory {
     spare: Vec<Vec<u32>>,
     spare_pages: usize,
     released: Vec<u32>,
+    /// In chunks that only readers still need.
+    pub orphan_bytes: usize,
 }
 
 impl Memory {
@@ -80,6 +85,7 @@ impl Memory {
             spare: vec![Vec::with_capacity(256)],
             spare_pages: 0,
             released: Vec::new(),
+            orphan_bytes: 0,
         })
     }
 
@@ -100,6 +106,33 @@ impl Memory {
     #[inline]
     pub fn bytes_mut(&mut self, handle: Handle, len: usize) -> &mut [u8] {
         &mut self.arena[handle.offset()..][..len]
+    }
+
+    #[inline]
+    pub fn word(&self, handle: Handle, offset: usize) -> u32 {
+        u32::from_le_bytes(self.bytes(handle, offset + 4)[offset..].try_into().expect("four bytes"))
+    }
+
+    #[inline]
+    pub fn set_word(&mut self, handle: Handle, offset: usize, word: u32) {
+        self.bytes_mut(handle, offset + 4)[offset..].copy_from_slice(&word.to_le_bytes());
+    }
+
+    /// Parts of different slots, all borrowed at once.
+    pub fn pieces_mut<const N: usize>(
+        &mut self,
+        places: ArrayVec<(Handle, Range<usize>), N>,
+    ) -> ArrayVec<&mut [u8], N> {
+        let mut pieces: ArrayVec<&mut [u8], N> = places.iter().map(|_| &mut [][..]).collect();
+        let mut by_address: ArrayVec<_, N> = places.into_iter().enumerate().collect();
+        by_address.sort_unstable_by_key(|(_, (handle, _))| std::cmp::Reverse(handle.0));
+        let mut below = &mut self.arena[..];
+        for (position, (handle, part)) in by_address {
+            let slot;
+            (below, slot) = below.split_at_mut(handle.offset());
+            pieces[position] = &mut slot[part];
+        }
+        pieces
     }
 
     pub fn copy_slot(&mut self, from: Handle, to: Handle) {
@@ -231,13 +264,36 @@ impl Memory {
         true
     }
 
-    /// Frees every slot, in a time that does not depend on their number.
-    pub fn clear(&mut self) {
-        for shelf in self.shelves.iter_mut().filter(|shelf| !shelf.pages.is_empty()) {
+    /// Frees every slot but those kept, in a time that depends only on the number of those.
+    pub fn clear_but(&mut self, mut kept: Vec<Handle>) {
+        kept.sort_unstable_by_key(|handle| handle.0);
+        let by_page = || kept.chunk_by(|a, b| a.page() == b.page());
+        for slots in by_page() {
+            let Page { class, position, .. } = self.pages[slots[0].page() as usize];
+            self.swap_in_shelf(class, position as usize, self.pages_of(class) - 1);
+            self.shelves[class.index()].pages.pop();
+        }
+        for shelf in self.shelves.iter_mut().map(std::mem::take) {
             self.spare_pages += shelf.pages.len();
-            self.spare.push(std::mem::take(shelf).pages);
+            self.spare.extend(Some(shelf.pages).filter(|pages| !pages.is_empty()));
         }
         self.loose_classes = 0;
+        // Each page comes back as a full one, and then the others' slots are freed.
+        for slots in by_page() {
+            let (number, class) = (slots[0].page(), self.class_of(slots[0]));
+            let shelf = &mut self.shelves[class.index()];
+            let (all, position) = (class.slots_per_page() as u16, shelf.pages.len() as u32);
+            self.pages[number as usize] =
+                Page { class, taken: all, carved: all, first_free: NO_SLOT, position };
+            shelf.pages.push(number);
+            shelf.full_pages += 1;
+        }
+        for slots in by_page() {
+            let (number, class) = (slots[0].page(), self.class_of(slots[0]));
+            let all = (0..class.slots_per_page())
+                .map(|index| Handle::at(number, index * class.slot_bytes() / UNIT_BYTES));
+            all.filter(|slot| !slots.contains(slot)).for_each(|slot| self.free(slot));
+        }
     }
 
     /// A random slot of a class that has pages. It may be a free one.

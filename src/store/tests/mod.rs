@@ -1,3 +1,5 @@
+mod transfers;
+
 use std::collections::HashMap;
 
 use proptest::prelude::*;
@@ -67,7 +69,7 @@ impl Store {
     pub fn check_accounting(&mut self) {
         self.settle();
         let (mut census, mut filed) = (Census::new(), 0);
-        let mut chunks = [0; Class::CHUNKS.len()];
+        let mut chunk_bytes = self.in_flight_bytes();
         for class in Class::for_items() {
             let handles: Vec<_> = self
                 .memory
@@ -82,18 +84,26 @@ impl Store {
                 assert!(!item.deadline().has_passed(self.now), "the wheel has missed an item");
                 census.add(class, item.size_bytes(), item.reads());
                 filed += usize::from(item.deadline() != Deadline::NEVER);
-                let layout = Layout::new(item.key().len(), item.value().len(), item.flags());
-                chunks
-                    .iter_mut()
-                    .zip(layout.chunks())
-                    .for_each(|(total, (_, count))| *total += count);
+                if item.has(Mark::Chained) {
+                    let chain = self.memory.chain_of(handle);
+                    assert_eq!(self.memory.chunks_from(chain.first).last(), Some(chain.last));
+                    let classes = self
+                        .memory
+                        .chunks_from(chain.first)
+                        .map(|chunk| self.memory.class_of(chunk));
+                    chunk_bytes += classes.map(Class::slot_bytes).sum::<usize>();
+                }
             }
         }
         assert_eq!(census, self.census);
-        assert_eq!(chunks, Class::CHUNKS.map(|class| self.memory.taken_slots(class)));
+        let taken = Class::CHUNKS.map(|class| self.memory.taken_slots(class) * class.slot_bytes());
+        assert_eq!(chunk_bytes, taken.iter().sum::<usize>());
         assert_eq!(filed, self.wheel.count(&self.memory));
         let used = self.resident_page_bytes() + self.index.bytes() + self.policy.ghosts.bytes();
-        assert!(used <= self.settings.memory_bytes || !self.settings.evicts, "{used} bytes");
+        assert!(
+            used <= self.settings.memory_bytes + self.borrowed_bytes() || !self.settings.evicts,
+            "{used} bytes"
+        );
     }
 }
 
@@ -161,7 +171,10 @@ fn check_against_a_model(steps: Vec<Step>, evicts: bool) {
                     Err(Refusal::OutOfMemory) if !evicts && mode == Mode::Set => {
                         drop(model.remove(&key))
                     }
-                    Err(_) => assert!(new.is_none() || !evicts),
+                    // Making room for a join may evict the very item.
+                    Err(_) => assert!(
+                        new.is_none() || !evicts || store.peek(store.key(&name(key))).is_none()
+                    ),
                 }
             }
             Step::Get(key) => {
@@ -326,44 +339,6 @@ fn after_a_shift_of_sizes_the_new_ones_get_the_memory_and_the_index_shrinks() {
 }
 
 #[test]
-fn a_large_write_gathers_room_in_steps_that_small_writes_cannot_undo() {
-    let mut store = store(8);
-    store.fill(0..100_000, 32, 0);
-    let mut steps = 0;
-    while !store.prepare_large_write(
-        store.key(b"large"),
-        1_000_000,
-        (Mode::Set, None),
-        store.work + 1000,
-    ) {
-        store.fill(200_000 + 500 * steps..200_500 + 500 * steps, 32, 0);
-        steps += 1;
-        assert!(steps < 500);
-    }
-    let before = store.work;
-    store.try_set(b"large", &pattern(0, 1_000_000), 0).unwrap();
-    assert!(
-        steps > 10 && store.work - before < 10_000,
-        "{steps} steps, then {} work",
-        store.work - before
-    );
-}
-
-#[test]
-fn room_is_gathered_for_an_append_but_not_for_a_write_that_will_be_refused() {
-    let mut store = store(8);
-    store.fill(0..100_000, 32, 0);
-    store.try_set(b"large", &pattern(0, 400_000), 0).unwrap();
-    let mut is_ready =
-        |key, condition| store.prepare_large_write(store.key(key), 400_000, condition, 0);
-    assert!(
-        is_ready(b"missing", (Mode::Replace, None)) && is_ready(b"missing", (Mode::Set, Some(1)))
-    );
-    assert!(is_ready(b"large", (Mode::Add, None)) && is_ready(b"large", (Mode::Set, None)));
-    assert!(!is_ready(b"large", (Mode::Append, None)));
-}
-
-#[test]
 fn without_eviction_a_restart_at_the_same_size_loses_nothing() {
     let new_store = |seed| {
         store_with(8 * MIB, |settings| (settings.evicts, settings.seed) = (false, Some(seed)))
@@ -397,7 +372,7 @@ fn saved(store: &Store) -> Vec<u8> {
     file
 }
 
-const FIXTURE: &[u8] = include_bytes!("../../tests/fixtures/snapshot-v1");
+const FIXTURE: &[u8] = include_bytes!("../../../tests/fixtures/snapshot-v1");
 
 #[test]
 fn a_version_1_snapshot_opens_whole_and_time_spent_down_counts() {

@@ -1,0 +1,269 @@
+//! A large value's chunks, linked both ways. Both ends of a stored chain link to its item's slot.
+//!
+//! Bytes in a chain never change, and it grows only at its ends. So a reader needs no more than a
+//! hold on the chunk that it has reached. When the item goes, the chunks from the first held one
+//! on stay as *orphans*, and each is freed once the last reader has passed it.
+
+use super::class::Class;
+use super::header::HEADER_BYTES;
+use super::pages::{Handle, Memory};
+
+const CHUNK_HEADER_BYTES: usize = 16;
+/// What a chained item's slot has after its header.
+pub const CHAIN_BYTES: usize = 12;
+
+// Offsets of 32-bit words in an item's slot.
+const FIRST_CHUNK: usize = HEADER_BYTES;
+const LAST_CHUNK: usize = HEADER_BYTES + 4;
+const CHAINED_LEN: usize = HEADER_BYTES + 8;
+
+// Offsets of 32-bit words in a chunk. The first has the bits below, and the length above them.
+const STATE: usize = 0;
+const READERS: usize = 4;
+const PREVIOUS: usize = 8;
+const NEXT: usize = 12;
+
+const TAKEN: u32 = 1;
+const ORPHAN: u32 = 2;
+const LEN_SHIFT: u32 = 8;
+
+pub const fn chunk_capacity(class: Class) -> usize {
+    class.slot_bytes() - CHUNK_HEADER_BYTES
+}
+
+/// The largest class that this many bytes fill, or else the smallest.
+pub fn chunk_class(bytes: usize) -> Class {
+    let [.., smallest] = Class::CHUNKS;
+    Class::CHUNKS.into_iter().find(|&class| chunk_capacity(class) <= bytes).unwrap_or(smallest)
+}
+
+/// The class by which a value of this length grows, if its final length is not known.
+pub fn growth_class(value_len: usize) -> Class {
+    chunk_class(value_len / 64)
+}
+
+/// Moving a page can outdate one, so it is kept only in a slot or in the table of transfers.
+#[derive(Clone, Copy, Default)]
+pub struct Chain {
+    pub first: Handle,
+    pub last: Handle,
+    pub len: usize,
+}
+
+impl Memory {
+    #[inline]
+    pub fn chain_of(&self, item: Handle) -> Chain {
+        Chain {
+            first: Handle(self.word(item, FIRST_CHUNK)),
+            last: Handle(self.word(item, LAST_CHUNK)),
+            len: self.word(item, CHAINED_LEN) as usize,
+        }
+    }
+
+    /// Gives a chain that has chunks to an item's slot.
+    pub fn attach(&mut self, item: Handle, chain: Chain) {
+        self.link(item, chain.first);
+        self.link(chain.last, item);
+        self.set_word(item, CHAINED_LEN, chain.len as u32);
+    }
+
+    /// Takes the chain from a slot that is about to be freed or written again.
+    pub fn detach(&mut self, item: Handle) -> Chain {
+        let chain = self.chain_of(item);
+        self.link(Handle::NONE, chain.first);
+        self.link(chain.last, Handle::NONE);
+        chain
+    }
+
+    #[inline]
+    pub fn chunk_bytes(&self, chunk: Handle) -> &[u8] {
+        &self.bytes(chunk, CHUNK_HEADER_BYTES + self.chunk_len(chunk))[CHUNK_HEADER_BYTES..]
+    }
+
+    #[inline]
+    pub fn chunk_after(&self, chunk: Handle) -> Option<Handle> {
+        Some(Handle(self.word(chunk, NEXT))).filter(|&next| self.is_chunk(next))
+    }
+
+    pub fn chunk_before(&self, chunk: Handle) -> Option<Handle> {
+        Some(Handle(self.word(chunk, PREVIOUS))).filter(|&previous| self.is_chunk(previous))
+    }
+
+    /// A chunk, and those after it.
+    pub fn chunks_from(&self, chunk: Handle) -> impl Iterator<Item = Handle> {
+        let first = Some(chunk).filter(|&chunk| chunk != Handle::NONE);
+        std::iter::successors(first, |&chunk| self.chunk_after(chunk))
+    }
+
+    /// The unused part of a chunk, as offsets from its handle.
+    pub fn space_in(&self, chunk: Handle) -> std::ops::Range<usize> {
+        match chunk {
+            Handle::NONE => 0..0,
+            _ => CHUNK_HEADER_BYTES + self.chunk_len(chunk)..self.class_of(chunk).slot_bytes(),
+        }
+    }
+
+    /// Counts bytes that were put at the start of [`Memory::space_in`] as part of the chain.
+    pub fn fill(&mut self, chain: &mut Chain, chunk: Handle, len: usize) {
+        self.set_word(chunk, STATE, self.word(chunk, STATE) + ((len as u32) << LEN_SHIFT));
+        chain.len += len;
+    }
+
+    /// Adds an empty chunk at the end. The caller has checked the memory limit.
+    pub fn add_chunk(&mut self, chain: &mut Chain, class: Class) {
+        let chunk = self.take(class);
+        self.bytes_mut(chunk, CHUNK_HEADER_BYTES).fill(0);
+        self.set_word(chunk, STATE, TAKEN);
+        *chain = self.concatenate(*chain, Chain { first: chunk, last: chunk, len: 0 });
+    }
+
+    /// Frees the last chunk of a detached chain if it is empty, and returns its class.
+    pub fn drop_empty_chunk(&mut self, chain: &mut Chain) -> Option<Class> {
+        let last = Some(chain.last).filter(|&last| last != Handle::NONE);
+        let last = last.filter(|&last| self.chunk_len(last) == 0)?;
+        chain.last = self.chunk_before(last).unwrap_or(Handle::NONE);
+        self.link(chain.last, Handle::NONE);
+        if chain.first == last {
+            chain.first = Handle::NONE;
+        }
+        let class = self.class_of(last);
+        self.free(last);
+        Some(class)
+    }
+
+    /// Adds as much as the last chunk has space for, and returns the rest.
+    pub fn top_up<'a>(&mut self, chain: &mut Chain, bytes: &'a [u8]) -> &'a [u8] {
+        let space = self.space_in(chain.last);
+        let (piece, rest) = bytes.split_at(space.len().min(bytes.len()));
+        if !piece.is_empty() {
+            self.bytes_mut(chain.last, space.start + piece.len())[space.start..]
+                .copy_from_slice(piece);
+            self.fill(chain, chain.last, piece.len());
+        }
+        rest
+    }
+
+    /// Adds bytes at the end, in chunks of `class` as needed.
+    pub fn push_back(&mut self, chain: &mut Chain, mut bytes: &[u8], class: Class) {
+        bytes = self.top_up(chain, bytes);
+        while !bytes.is_empty() {
+            self.add_chunk(chain, class);
+            bytes = self.top_up(chain, bytes);
+        }
+    }
+
+    /// Adds bytes at the start, in chunks of `class` as needed.
+    pub fn push_front(&mut self, chain: &mut Chain, mut bytes: &[u8], class: Class) {
+        while !bytes.is_empty() {
+            // A reader counts from the start of its chunk.
+            if self.space_in(chain.first).is_empty() || self.word(chain.first, READERS) > 0 {
+                let mut front = Chain::default();
+                self.add_chunk(&mut front, class);
+                *chain = self.concatenate(front, *chain);
+            }
+            let space = self.space_in(chain.first);
+            let (rest, piece) = bytes.split_at(bytes.len().saturating_sub(space.len()));
+            let contents =
+                &mut self.bytes_mut(chain.first, space.start + piece.len())[CHUNK_HEADER_BYTES..];
+            contents.copy_within(..space.start - CHUNK_HEADER_BYTES, piece.len());
+            contents[..piece.len()].copy_from_slice(piece);
+            self.fill(chain, chain.first, piece.len());
+            bytes = rest;
+        }
+    }
+
+    pub fn concatenate(&mut self, front: Chain, back: Chain) -> Chain {
+        match (front.first, back.first) {
+            (Handle::NONE, _) => back,
+            (_, Handle::NONE) => front,
+            _ => {
+                self.link(front.last, back.first);
+                Chain { first: front.first, last: back.last, len: front.len + back.len }
+            }
+        }
+    }
+
+    /// Frees a detached chain, but for what its readers have yet to read.
+    pub fn free_chain(&mut self, chain: Chain) {
+        if let Some(held) = self.free_up_to_a_reader(chain.first) {
+            self.orphan_from(held);
+        }
+    }
+
+    pub fn hold(&mut self, chunk: Handle) {
+        self.set_word(chunk, READERS, self.word(chunk, READERS) + 1);
+    }
+
+    pub fn let_go(&mut self, chunk: Handle) {
+        self.set_word(chunk, READERS, self.word(chunk, READERS) - 1);
+        if self.word(chunk, PREVIOUS) == Handle::NONE.0 {
+            self.free_up_to_a_reader(chunk);
+        }
+    }
+
+    pub fn is_orphan(&self, chunk: Handle) -> bool {
+        self.word(chunk, STATE) & ORPHAN != 0
+    }
+
+    /// Cuts a chain before a held chunk, and makes orphans of that and the rest.
+    pub fn orphan_from(&mut self, held: Handle) {
+        if self.is_orphan(held) {
+            return;
+        }
+        let (mut last, mut next) = (Handle::NONE, Some(held));
+        while let Some(chunk) = next {
+            // It may be where the cut for a reader further on was made.
+            self.link(last, chunk);
+            if self.is_orphan(chunk) {
+                return;
+            }
+            self.set_word(chunk, STATE, self.word(chunk, STATE) | ORPHAN);
+            self.orphan_bytes += self.class_of(chunk).slot_bytes();
+            (last, next) = (chunk, self.chunk_after(chunk));
+        }
+        self.link(last, Handle::NONE);
+    }
+
+    /// Mends the links to a chunk that was copied. True if a transfer may name it too.
+    pub fn rejoin_chunk(&mut self, chunk: Handle) -> bool {
+        let [previous, next] = [PREVIOUS, NEXT].map(|link| Handle(self.word(chunk, link)));
+        self.link(previous, chunk);
+        self.link(chunk, next);
+        previous == Handle::NONE || next == Handle::NONE || self.word(chunk, READERS) > 0
+    }
+
+    /// Returns the chunk at which it stopped, which then starts the chain.
+    fn free_up_to_a_reader(&mut self, first: Handle) -> Option<Handle> {
+        let mut chunk = Some(first).filter(|&first| first != Handle::NONE)?;
+        while self.word(chunk, READERS) == 0 {
+            let next = self.chunk_after(chunk);
+            if self.is_orphan(chunk) {
+                self.orphan_bytes -= self.class_of(chunk).slot_bytes();
+            }
+            self.free(chunk);
+            chunk = next?;
+        }
+        self.link(Handle::NONE, chunk);
+        Some(chunk)
+    }
+
+    /// Either may be a chunk, an item's slot or none.
+    fn link(&mut self, from: Handle, to: Handle) {
+        if from != Handle::NONE {
+            self.set_word(from, if self.is_chunk(from) { NEXT } else { FIRST_CHUNK }, to.0);
+        }
+        if to != Handle::NONE {
+            self.set_word(to, if self.is_chunk(to) { PREVIOUS } else { LAST_CHUNK }, from.0);
+        }
+    }
+
+    #[inline]
+    fn is_chunk(&self, handle: Handle) -> bool {
+        handle != Handle::NONE && self.class_of(handle).holds_chunks()
+    }
+
+    #[inline]
+    fn chunk_len(&self, chunk: Handle) -> usize {
+        (self.word(chunk, STATE) >> LEN_SHIFT) as usize
+    }
+}
