@@ -2,5 +2,8 @@
 # Compares ebbcache with other servers. See `scripts/compare.sh --help` and docs/performance.md.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
-cargo build --quiet --release --manifest-path "$root/Cargo.toml" --bins --example floor
+case " $* " in
+*" --programs"* | *" --help "* | *" -h "*) ;;
+*) cargo build --quiet --release --manifest-path "$root/Cargo.toml" --bins --example floor ;;
+esac
 exec python3 -B "$root/scripts/compare/main.py" --programs "${CARGO_TARGET_DIR:-$root/target}/release" "$@"

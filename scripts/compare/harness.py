@@ -1,150 +1,130 @@
-"""Starts servers on one core and load on another, and keeps the samples."""
+"""Runs servers on one core and load on another, and keeps the samples."""
 
 import json
-import os
-import shlex
-import socket
 import subprocess
 import sys
-import time
-from collections import Counter
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-OURS = "ebbcache"
-REFERENCE = "memcached"
-FLOOR = "floor"
+from results import Row, Unit
+from servers import Contender, Kind, Server, Setup, Unsupported
 
 Report = dict[str, Any]
 T = TypeVar("T")
 
 
-def rotated(servers: list[T], round_number: int) -> list[T]:
-    """Another server goes first in each round."""
-    first = round_number % len(servers)
-    return servers[first:] + servers[:first]
+def rotated(things: list[T], round_number: int) -> list[T]:
+    """Another goes first in each round."""
+    first = round_number % max(len(things), 1)
+    return things[first:] + things[:first]
 
 
-class Unsupported(Exception):
-    """A server could not run a load."""
-
-
-@dataclass
-class Server:
-    name: str
-    process: "subprocess.Popen[bytes]"
-    port: int
-
-    def connect(self) -> socket.socket:
-        return socket.create_connection(("127.0.0.1", self.port), timeout=120)
-
-    def ask(self, command: str, ending: bytes = b"END\r\n") -> str:
-        """Returns the last 64 KiB of the reply."""
-        with self.connect() as peer:
-            peer.sendall(command.encode() + b"\r\n")
-            tail = b""
-            while not tail.endswith(ending):
-                chunk = peer.recv(1 << 20)
-                if not chunk or chunk.startswith(b"ERROR"):
-                    raise Unsupported(command)
-                tail = (tail + chunk)[-65536:]
-        return tail.decode(errors="replace")
-
-    def stat(self, name: str, group: str = "") -> float:
-        for line in self.ask(f"stats {group}".strip()).splitlines():
-            if line.startswith(f"STAT {name} "):
-                return float(line.split()[2])
-        raise Unsupported(name)
-
-    def cpu_seconds(self) -> float:
-        threads = Path(f"/proc/{self.process.pid}/task").glob("*/schedstat")
-        return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9
-
-    def memory_mib(self, field_name: str = "VmRSS") -> float:
-        lines = Path(f"/proc/{self.process.pid}/status").read_text().splitlines()
-        return next(int(line.split()[1]) for line in lines if line.startswith(field_name)) / 1024
-
-
-@dataclass
-class Row:
-    unit: str
-    samples: dict[str, list[float]] = field(default_factory=dict)
-    # The rounds in which the generator was the limit.
-    generator_bound: Counter[str] = field(default_factory=Counter)
+class Failed(Exception):
+    """A measure went wrong, so that it has no result."""
 
 
 @dataclass
 class Harness:
-    programs: Path
-    commands: dict[str, str]
+    bench: Path
+    contenders: list[Contender]
     rounds: int
     seconds: float
-    cores: tuple[int, int]
+    is_short: bool
+    server_core: int
     traces: list[Path]
+    scratch: Path
+    # Of the measure that is running.
     rows: dict[str, Row] = field(default_factory=dict)
+    left_out: set[str] = field(default_factory=set)
+    # The servers of the last call of `servers`.
+    kept: list[Server] = field(default_factory=list)
+
+    def scaled(self, full: T, short: T) -> T:
+        return short if self.is_short else full
 
     @contextmanager
-    def server(self, name: str, megabytes: int, flags: str = "") -> Iterator[Server]:
-        """`flags` are for ebbcache only."""
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            port = probe.getsockname()[1]
-        command = self.commands[name].format(port=port, memory=megabytes)
-        words = shlex.split(f"{command} {flags}" if name == OURS else command)
-        pinned = ["taskset", "-c", str(self.cores[0]), *words]
-        process = subprocess.Popen(pinned, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        server = Server(name, process, port)
+    def unless_unsupported(self, name: str) -> Iterator[None]:
         try:
-            self.await_start(server, command)
-            yield server
-        finally:
-            process.kill()
-            process.wait()
+            yield
+        except Unsupported as cause:
+            self.left_out.add(name)
+            print(f"  left out {name}: {str(cause).strip()}", file=sys.stderr)
 
-    @staticmethod
-    def await_start(server: Server, command: str) -> None:
-        for _ in range(200):
-            try:
-                return server.connect().close()
-            except ConnectionRefusedError:
-                time.sleep(0.05)
-        sys.exit(f"compare: this did not start to listen: {command}")
+    def start(self, contender: Contender, setup: Setup) -> Server:
+        server = Server(contender, setup, self.scratch, self.server_core)
+        try:
+            server.await_start()
+            if setup.fill:
+                self.fill(server, setup.fill)
+        except BaseException:
+            server.stop()
+            raise
+        return server
 
-    @contextmanager
-    def servers(
-        self, megabytes: int, flags: str = "", floor: bool = False
-    ) -> Iterator[list[Server]]:
-        with ExitStack() as stack:
-            names = [name for name in self.commands if floor or name != FLOOR]
-            yield [stack.enter_context(self.server(name, megabytes, flags)) for name in names]
+    def taking_part(self, setup: Setup) -> list[Contender]:
+        return [c for c in self.contenders if c.kind in setup.kinds and c.name not in self.left_out]
 
-    def turns(self, servers: list[Server]) -> Iterator[Server]:
+    def servers(self, setup: Setup) -> list[Server]:
+        """All at once, to take turns. The next measure gets them too, if its setup is the same."""
+        if not self.kept or self.kept[0].setup != setup:
+            self.stop_kept()
+            for contender in self.taking_part(setup):
+                with self.unless_unsupported(contender.name):
+                    self.kept.append(self.start(contender, setup))
+        return list(self.kept)
+
+    def stop_kept(self) -> None:
+        while self.kept:
+            self.kept.pop().stop()
+
+    def in_turns(self, servers: list[Server], sample: Callable[[Server, int], None]) -> None:
+        """`sample` also gets the number of the round."""
         for number in range(self.rounds):
-            yield from rotated(servers, number)
+            for server in rotated(servers, number):
+                if server.name not in self.left_out:
+                    with self.unless_unsupported(server.name):
+                        sample(server, number)
+
+    def on_new_servers(
+        self, setup: Setup, sample: Callable[[Server], None], most_rounds: int = 1
+    ) -> None:
+        """One at a time, each started for its sample."""
+        self.stop_kept()
+        for number in range(self.scaled(min(self.rounds, most_rounds), 1)):
+            for contender in rotated(self.taking_part(setup), number):
+                with self.unless_unsupported(contender.name):
+                    server = self.start(contender, setup)
+                    try:
+                        sample(server)
+                    finally:
+                        server.stop()
+
+    def fill(self, server: Server, flags: str) -> None:
+        """`flags` begin with `-k N`, and each of those keys is stored once."""
+        count = flags.split()[1]
+        self.load(server, f"-c 8 -d 32 {flags} -n {count} -g 0 --distribution sequential")
 
     def load(self, server: Server, flags: str, stdin: bytes = b"") -> Report:
-        command = [str(self.programs / "ebbcache-bench"), "--json", "-p", str(server.port)]
-        command += ["--server-pid", str(server.process.pid), *flags.split()]
-        command += ["--unchecked"] if server.name == FLOOR else []
+        command = [str(self.bench), "--json", *server.bench_flags(), *flags.split()]
         done = subprocess.run(command, input=stdin, capture_output=True, check=False)
         report: Report = json.loads(done.stdout or "{}")
+        is_ours = server.kind is Kind.EBBCACHE
         # memcached refuses a few sets when its LRU thread falls behind. That is part of its result.
-        is_tolerable = server.name != OURS and report and not report["wrong_values"]
+        is_tolerable = done.returncode == 1 and not is_ours and not report["wrong_values"]
         if done.returncode == 0 or (is_tolerable and report["errors"] < report["requests"] / 20):
             return report
-        problem = f"{server.name}, {flags}: {report.get('first_problem') or done.stderr.decode()}"
-        if server.name == OURS or report.get("wrong_values"):
-            sys.exit(f"compare: {problem}")
-        print(f"left out: {problem.strip()}", file=sys.stderr)
+        problem = f"{flags}: {report.get('first_problem') or done.stderr.decode().strip()}"
+        if is_ours or report.get("wrong_values"):
+            raise Failed(f"{server.name}, {problem}")
         raise Unsupported(problem)
 
-    def record(self, title: str, unit: str, server: Server, value: float) -> Row:
-        row = self.rows.setdefault(title, Row(unit))
+    def record(self, title: str, unit: Unit, server: Server, value: float) -> Row:
+        row = self.rows.setdefault(title, Row(title, unit))
         row.samples.setdefault(server.name, []).append(value)
         return row
 
-    def pin_load(self) -> None:
-        os.sched_setaffinity(0, {self.cores[1]})
+
+Measure = Callable[[Harness], None]

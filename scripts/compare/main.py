@@ -1,101 +1,138 @@
-"""Runs the measures, and writes a Markdown table and SVG charts."""
+"""Runs the measures, and writes Markdown tables and SVG charts."""
 
 import argparse
 import os
+import resource
 import shlex
 import signal
 import sys
+import tempfile
+import time
 from pathlib import Path
-from statistics import median
+from typing import Any
 
-import charts
-from harness import FLOOR, OURS, REFERENCE, Harness, Row
-from measures import CPU, MEASURES, PERCENTILES
+import capacity
+import pauses
+import publish
+import results
+import slow_clients
+import speed
+from harness import Failed, Harness, Measure
+from paced import WrongValue
+from results import FLOOR, OURS, REFERENCE, Results
+from servers import Contender, Kind
+
+PAGE = Path(__file__).resolve().parents[2] / "docs" / "performance.md"
+TABLES: dict[str, dict[str, Measure]] = {
+    "workloads": speed.WORKLOADS,
+    "throughput": speed.THROUGHPUT,
+    "many-keys": {"many-keys": speed.many_keys},
+    "memtier": {"memtier": speed.memtier},
+    "large-values": speed.LARGE_VALUES,
+    "appends": {"appends": speed.appends},
+    "slow-clients": slow_clients.SLOW_CLIENTS,
+    "stalled": {"stalled": slow_clients.stalled},
+    "latency": pauses.LATENCY,
+    "turns": pauses.TURNS,
+    "density": {"density": capacity.density},
+    "traces": {"traces": capacity.traces},
+    "misses": capacity.MISS_RATIOS,
+    "connections": {
+        "new-connections": speed.new_connections,
+        "idle-connections": capacity.idle_connections,
+    },
+}
+MEASURES = {name: measure for table in TABLES.values() for name, measure in table.items()}
+
+
+def named(text: str) -> tuple[str, str]:
+    name, equals, command = text.partition("=")
+    if not (name and equals and command):
+        raise argparse.ArgumentTypeError("expected NAME=COMMAND")
+    return name, command
 
 
 def parse_arguments() -> argparse.Namespace:
+    listing = [
+        f"  {name}" if name in table else f"  {name}: {' '.join(table)}"
+        for name, table in TABLES.items()
+    ]
     parser = argparse.ArgumentParser(
         prog="scripts/compare.sh",
-        description="Compares ebbcache with `memcached -t 1` and any other servers: each on one "
-        "core, the load on another, in interleaved rounds.",
+        description="Compares ebbcache with `memcached -t 1` and other servers: each on one core,\n"
+        "the load on another, in interleaved rounds.",
+        epilog="tables, and their measures:\n" + "\n".join(listing),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("measures", nargs="*", help=f"some of: {', '.join(MEASURES)} (all)")
-    parser.add_argument("--programs", type=Path, required=True, help=argparse.SUPPRESS)
-    parser.add_argument("--memcached", default="memcached", help="its program (from PATH)")
-    parser.add_argument(
-        "--server",
-        action="append",
-        default=[],
-        metavar="NAME=COMMAND",
-        help="another server; {port} and {memory}, in megabytes, are filled in",
-    )
-    parser.add_argument("--flags", default="", help="more flags for ebbcache, as in --flags=-L")
-    parser.add_argument(
-        "--trace", action="append", default=[], type=Path, help="32-bit big-endian keys, or .xz"
-    )
-    parser.add_argument("--rounds", type=int, default=21, help="(21; at most 4 for slow measures)")
-    parser.add_argument("--seconds", type=float, default=0.5, help="for each sample (0.5)")
-    parser.add_argument("--out", type=Path, default=Path("target/compare"), help="(target/compare)")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.measures) - set(MEASURES):
+    add = parser.add_argument
+    add("measures", nargs="*", help="tables or single measures (all)")
+    add("--short", action="store_true", help="few rounds and smaller sizes: seconds a measure")
+    add("--rounds", type=int, help="(11, or 5 if short; slow measures take fewer)")
+    add("--seconds", type=float, help="for each sample (0.3, or 0.2 if short)")
+    add("--programs", type=Path, required=True, help="a folder of built programs; builds nothing")
+    add("--ebbcache", metavar="PROGRAM", help="the server under test, if not the one built")
+    add("--flags", default="", help="more flags for it, as in --flags=-L")
+    several: dict[str, Any] = {
+        "action": "append",
+        "default": [],
+        "type": named,
+        "metavar": "NAME=COMMAND",
+    }
+    add("--build", **several, help="another build of ebbcache, with any flags")
+    add("--memcached", metavar="PROGRAM", default="memcached", help="(from the PATH)")
+    add("--pogocache", metavar="PROGRAM")
+    add("--server", **several, help="any other; {port} and {memory} in MB are filled in")
+    add("--only", metavar="NAME,...", help="run only these servers")
+    add("--trace", action="append", default=[], type=Path, help="32-bit keys or .csv; may be .xz")
+    add("--out", type=Path, default=Path("target/compare"), help="(target/compare)")
+    add("--keep", action="store_true", help="keep the last results of the measures not named")
+    add("--docs", action="store_true", help="put the tables and charts in docs/performance.md")
+    arguments = parser.parse_intermixed_args()
+    if unknown := set(arguments.measures) - set(MEASURES) - set(TABLES):
         parser.error(f"unknown measure {unknown.pop()}")
-    if any("=" not in server or "{port}" not in server for server in arguments.server):
-        parser.error("--server takes NAME=COMMAND, with {port} in the command")
+    if any("{port}" not in command for _, command in arguments.server):
+        parser.error("--server needs {port} in its command")
     return arguments
 
 
-def figure(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+def contenders(arguments: argparse.Namespace) -> list[Contender]:
+    def quoted(program: object) -> str:
+        return shlex.quote(str(program))
+
+    ours = quoted(arguments.ebbcache or arguments.programs / "ebbcache")
+    everyone = [
+        Contender(OURS, Kind.EBBCACHE, f"{ours} {arguments.flags}"),
+        *(Contender(name, Kind.EBBCACHE, command) for name, command in arguments.build),
+        Contender(REFERENCE, Kind.MEMCACHED, quoted(arguments.memcached)),
+        *(Contender(name, Kind.OTHER, command) for name, command in arguments.server),
+        Contender(FLOOR, Kind.FLOOR, quoted(arguments.programs / "examples" / "floor")),
+    ]
+    if arguments.pogocache:
+        everyone.append(Contender("pogocache", Kind.POGOCACHE, quoted(arguments.pogocache)))
+    names = [contender.name for contender in everyone]
+    chosen = arguments.only.split(",") if arguments.only else names
+    if len(set(names)) < len(names) or set(chosen) - set(names):
+        sys.exit(f"compare: names must differ, and --only choose among them: {', '.join(names)}")
+    return [contender for contender in everyone if contender.name in chosen]
 
 
-def cell(row: Row, name: str) -> str:
-    samples = row.samples.get(name, [])
-    if not samples:
-        return ""
-    spread = f" ({figure(min(samples))}–{figure(max(samples))})" if len(samples) > 1 else ""
-    mark = " †" if 2 * row.generator_bound[name] > len(samples) else ""
-    return figure(median(samples)) + spread + mark
-
-
-def ratio(row: Row, name: str, to: str) -> float | None:
-    """The median of the rounds' own ratios, which cancels slow drifts of the machine."""
-    pairs = zip(row.samples.get(name, []), row.samples.get(to, []), strict=False)
-    ratios = [value / other for value, other in pairs if other > 0]
-    return median(ratios) if ratios else None
-
-
-def table(harness: Harness) -> str:
-    names = list(harness.commands)
-    peers = [name for name in names if name != OURS]
-    heads = ["measure", "unit", *names, *(f"÷ {peer}" for peer in peers)]
-    lines = [heads, ["---"] * len(heads)]
-    for title, row in harness.rows.items():
-        ratios = [ratio(row, OURS, peer) for peer in peers]
-        cells = [cell(row, name) for name in names]
-        cells += ["" if value is None else f"{value:.2f}" for value in ratios]
-        lines.append([title, row.unit, *cells])
-    legend = (
-        "Medians, with the least and most of the rounds. ÷ is ebbcache's figure over the other's,\n"
-        "as the median of the rounds' ratios. † The generator was the limit in most rounds."
-    )
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines) + f"\n{legend}\n"
-
-
-def draw(harness: Harness, out: Path) -> None:
-    names = [name for name in harness.commands if name != FLOOR]
-    groups = {
-        title: {name: speed for name in names if (speed := ratio(row, REFERENCE, name))}
-        for title, row in harness.rows.items()
-        if row.unit == CPU and not title.startswith(("depth 32,", "depth 16,"))
-    }
-    if groups:
-        title = "Requests per server CPU second, as a multiple of memcached's"
-        (out / "throughput.svg").write_text(charts.bars(title, names, groups))
-    rows = [row for title, row in harness.rows.items() if title.startswith("fixed rate")]
-    if rows:
-        series = {name: [median(row.samples[name]) for row in rows] for name in names}
-        title = "Latency at a fixed rate of half memcached's peak (lower is better)"
-        (out / "latency.svg").write_text(charts.lines(title, PERCENTILES, series))
+def run(harness: Harness, names: list[str], found: Results, saved: Path) -> list[str]:
+    """Returns the measures that failed. One that fails costs no other its result."""
+    failed = []
+    for name in names:
+        print(f"measuring {name}", file=sys.stderr)
+        harness.rows, harness.left_out, start = {}, set(), time.monotonic()
+        try:
+            MEASURES[name](harness)
+            found[name] = list(harness.rows.values())
+        except (Failed, WrongValue, OSError) as cause:
+            print(f"  FAILED: {cause}", file=sys.stderr)
+            harness.stop_kept()
+            found.pop(name, None)
+            failed.append(name)
+        results.save(found, saved)
+        print(f"  {time.monotonic() - start:.0f} s", file=sys.stderr)
+    return failed
 
 
 def main() -> None:
@@ -105,31 +142,40 @@ def main() -> None:
     cores = sorted(os.sched_getaffinity(0))
     if len(cores) < 2:
         sys.exit("compare: two cores are needed")
-    programs, memcached = shlex.quote(str(arguments.programs)), shlex.quote(arguments.memcached)
-    as_root = "-u root" if os.geteuid() == 0 else ""
-    commands = {
-        OURS: f"{programs}/ebbcache -p {{port}} -m {{memory}} {arguments.flags}",
-        REFERENCE: f"{memcached} -t 1 -l 127.0.0.1 -p {{port}} -m {{memory}} {as_root}",
-        **dict(server.split("=", 1) for server in arguments.server),
-        FLOOR: f"{programs}/examples/floor {{port}}",
-    }
-    harness = Harness(
-        arguments.programs,
-        commands,
-        arguments.rounds,
-        arguments.seconds,
-        (cores[-1], cores[0]),
-        arguments.trace,
-    )
-    harness.pin_load()
-    for name in arguments.measures or MEASURES:
-        print(f"measuring {name}", file=sys.stderr)
-        MEASURES[name](harness)
+    os.sched_setaffinity(0, {cores[0]})
+    most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     arguments.out.mkdir(parents=True, exist_ok=True)
-    (arguments.out / "table.md").write_text(table(harness))
-    draw(harness, arguments.out)
-    print(table(harness))
-    print(f"The table and charts are in {arguments.out}", file=sys.stderr)
+    saved = arguments.out / "results.json"
+    found = results.load(saved) if arguments.keep else {}
+    chosen = arguments.measures or ([] if arguments.keep else TABLES)
+    names = [name for choice in chosen for name in TABLES.get(choice, [choice])]
+    with tempfile.TemporaryDirectory() as scratch:
+        harness = Harness(
+            bench=arguments.programs / "ebbcache-bench",
+            contenders=contenders(arguments),
+            rounds=arguments.rounds or (5 if arguments.short else 11),
+            seconds=arguments.seconds or (0.2 if arguments.short else 0.3),
+            is_short=arguments.short,
+            server_core=cores[-1],
+            traces=arguments.trace,
+            scratch=Path(scratch),
+        )
+        try:
+            failed = run(harness, names, found, saved)
+        finally:
+            harness.stop_kept()
+            # Also when it is interrupted, for what was measured by then.
+            tables = publish.arrange(found, TABLES)
+            print(publish.markdown(tables))
+    (arguments.out / "tables.md").write_text(publish.markdown(tables))
+    publish.draw(tables, arguments.out)
+    if arguments.docs:
+        publish.fill_in(tables, PAGE)
+    print("× is how many times better ebbcache is. † The generator was the limit in most rounds.")
+    print(f"The tables and charts are in {arguments.out}", file=sys.stderr)
+    if failed:
+        sys.exit(f"compare: these failed: {' '.join(failed)}")
 
 
 if __name__ == "__main__":
