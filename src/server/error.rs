@@ -10,6 +10,7 @@ use crate::config::FlagError;
 pub enum Exit {
     Failure = 1,
     BadFlags = 64,
+    NewerSnapshot = 65,
 }
 
 impl From<Exit> for ExitCode {

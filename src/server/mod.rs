@@ -14,6 +14,7 @@ mod process;
 mod simulation;
 
 use std::io::Write;
+use std::ops::ControlFlow;
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -55,34 +56,38 @@ fn serve(mut config: Config) -> Result<(), StartError> {
     // Root may be needed for all of the above. The files below must belong to the user.
     process::become_user(config.user.as_deref())?;
     sockets.bind_unix(&config)?;
-    let snapshot =
-        config.snapshot.as_deref().map(SnapshotFile::lock).transpose().map_err(StartError::new)?;
+    let snapshot = config.snapshot.as_deref().map(SnapshotFile::lock).transpose()?;
 
     let clock = Clock::start();
     let mut store = new_store(&config, &clock)?;
-    if let Some(snapshot) = &snapshot {
-        snapshot.load_into(&mut store).map_err(StartError::new)?;
-    }
+    let progress = &mut || ControlFlow::Continue(());
+    let loaded = snapshot.as_ref().map(|file| file.load_into(&mut store, progress)).transpose()?;
+    let restored = match loaded {
+        Some(ControlFlow::Break(())) => return Ok(()),
+        Some(ControlFlow::Continue(restored)) => restored,
+        None => Default::default(),
+    };
     let banner = sockets.describe();
     if credentials.is_none() && sockets.streams.iter().any(Listener::is_open_to_strangers) {
         config
             .notices
             .push("warning: listening beyond loopback without authentication; see -Y".into());
     }
-    let service = Service::new(store, &config, credentials);
+    let mut service = Service::new(store, &config, credentials);
+    service.traffic.restored = restored;
     let mut event_loop = new_event_loop(&config, service, sockets, acceptor, clock)?;
     event_loop.handle_signals().map_err(StartError::new)?;
     let pid_file = pid_file.map(process::PidFile::write).transpose()?;
     // Last, so that a start that fails leaves it usable.
-    snapshot.as_ref().map(SnapshotFile::retire).transpose().map_err(StartError::new)?;
+    snapshot.as_ref().map(SnapshotFile::retire).transpose()?;
 
     log::info!("listening on {banner}");
     config.notices.iter().for_each(|notice| log::warn!("{notice}"));
     process::announce_ready(parent);
     let store = event_loop.run().map_err(StartError::new)?;
-    let saved = snapshot.map_or(Ok(()), |snapshot| snapshot.save(&store));
+    let saved = snapshot.map_or(Ok(()), |snapshot| snapshot.save(&store, progress));
     drop(pid_file);
-    saved.map_err(StartError::new)
+    saved
 }
 
 /// From here on, connections are accepted.

@@ -11,6 +11,7 @@ use crate::protocol::binary::Sender;
 use crate::protocol::reply::{PROTOCOL_VERSION, push_line};
 use crate::protocol::{Error, StatsGroup};
 use crate::store::Class;
+use crate::store::snapshot::Restored;
 
 /// Counts that concern connections rather than items.
 #[derive(Default)]
@@ -31,6 +32,7 @@ pub struct Traffic {
     /// A level, which `stats reset` leaves.
     pub buffer_bytes: usize,
     pub is_accept_paused: bool,
+    pub restored: Restored,
 }
 
 #[derive(Clone, Copy)]
@@ -112,8 +114,9 @@ impl Service {
                 return Ok(());
             }
             StatsGroup::Reset => {
-                let Traffic { buffer_bytes, is_accept_paused, .. } = self.traffic;
-                self.traffic = Traffic { buffer_bytes, is_accept_paused, ..Traffic::default() };
+                let Traffic { buffer_bytes, is_accept_paused, restored, .. } = self.traffic;
+                self.traffic =
+                    Traffic { buffer_bytes, is_accept_paused, restored, ..Traffic::default() };
                 self.latency = Default::default();
                 self.store.reset_events();
                 self.detail.clear();
@@ -216,6 +219,8 @@ impl Service {
         table.add("evictions", events.total(|class| class.evicted));
         table.add("reclaimed", events.total(|class| class.expired));
         table.add("ebbcache_version", env!("CARGO_PKG_VERSION"));
+        table.add("snapshot_items_loaded", self.traffic.restored.items);
+        table.add("snapshot_set_aside", u8::from(self.traffic.restored.was_set_aside));
         table.add("buffer_bytes", self.traffic.buffer_bytes);
         table.add("buffer_waits", self.traffic.buffer_waits);
         table.add("stalled_kicks", self.traffic.stalled_kicks);

@@ -251,12 +251,32 @@ fn a_snapshot_outlasts_a_failed_start_but_not_a_crash() {
 }
 
 #[test]
-fn a_foreign_file_is_left_alone() {
+fn memcacheds_memory_file_is_kept_aside_and_the_cache_starts_empty() {
     let folder = tempdir().unwrap();
-    let path = folder.path().join("notes");
-    fs::write(&path, "someone's notes").unwrap();
-    assert!(failure(&format!("-e {}", path.display())).contains("not an ebbcache snapshot"));
-    assert_eq!(fs::read_to_string(path).unwrap(), "someone's notes");
+    let path = |name| folder.path().join(name);
+    fs::write(path("cache"), [0; 4096]).unwrap();
+    fs::write(path("cache.meta"), "Tmain\n").unwrap();
+    let flags = format!("-e {}", path("cache").display());
+    let server = Server::start(&flags);
+    assert!(server.early_log.contains("not an ebbcache snapshot; it is kept as"));
+    let stats = server.talk("ms k 1\r\nv\r\nstats reset\r\nstats\r\n");
+    assert!(stats.contains("STAT snapshot_set_aside 1\r\n"));
+    assert!(server.stop(SIGTERM).success());
+    let stats = Server::start(&flags).talk("stats\r\n");
+    assert!(stats.contains("STAT snapshot_set_aside 0\r\n"));
+    assert!(stats.contains("STAT snapshot_items_loaded 1\r\n"));
+    assert_eq!(fs::read(path("cache.bad")).unwrap(), [0; 4096]);
+    assert_eq!(fs::read(path("cache.bad.meta")).unwrap(), b"Tmain\n");
+}
+
+#[test]
+fn a_newer_snapshot_stops_the_start_with_its_own_exit_code() {
+    let folder = tempdir().unwrap();
+    let path = folder.path().join("cache");
+    fs::write(&path, b"EBBSNAP\n\x09\0\0\0").unwrap();
+    let output = Command::new(PROGRAM).args(["-p", "0", "-e"]).arg(&path).output().unwrap();
+    assert!(String::from_utf8_lossy(&output.stderr).contains("from a newer ebbcache"));
+    assert_eq!((output.status.code(), path.exists()), (Some(65), true));
 }
 
 #[test]

@@ -1,0 +1,76 @@
+//! Between the store's items and a snapshot's records.
+
+use super::format::{NO_DEADLINE, Record};
+use crate::store::memory::item::Layout;
+use crate::store::{Attributes, Class, Item, Key, Mark, Store};
+use crate::time::Deadline;
+
+const SAVED_MARKS: [(Mark, u8); 3] = [(Mark::Fetched, 1), (Mark::Stale, 2), (Mark::Won, 4)];
+
+impl Store {
+    /// The live items, page by page.
+    pub(super) fn pages_of_items(&self) -> impl Iterator<Item = impl Iterator<Item = Item<'_>>> {
+        Class::for_items().flat_map(|class| self.memory.pages_in(class)).map(|&page| {
+            let items = self.memory.taken_in(page).map(|handle| self.item(handle));
+            items.filter(|item| !item.deadline().has_passed(self.now))
+        })
+    }
+
+    /// Gives the same for an item each time, and the least for the most useful.
+    pub(super) fn uselessness(&self) -> impl Fn(&Item) -> f32 {
+        let ranking = self.policy.ranking(&self.census, false);
+        move |item| ranking.uselessness(item)
+    }
+
+    #[inline(always)]
+    pub(super) fn record_of(&self, item: &Item) -> Record {
+        Record {
+            key_len: item.key().len() as u8,
+            marks: SAVED_MARKS.iter().map(|&(mark, bit)| bit * u8::from(item.has(mark))).sum(),
+            reads: item.reads(),
+            flags: item.flags(),
+            value_len: item.value().len() as u32,
+            idle_secs: item.idle_secs(self.now) as u32,
+            remaining_ms: item.deadline().remaining_ms(self.now).unwrap_or(NO_DEADLINE),
+            cas: item.cas(),
+        }
+    }
+
+    /// Within the item limit, and without evicting.
+    #[inline]
+    pub(super) fn can_restore(&self, record: &Record) -> bool {
+        let (key_len, value_len) = (usize::from(record.key_len), record.value_len as usize);
+        value_len <= self.max_value_bytes(key_len, record.flags)
+            && self.has_room(&Layout::new(key_len, value_len, record.flags))
+    }
+
+    #[inline]
+    pub(super) fn prefetch_for_restore(&self, key: Key) {
+        self.index.prefetch(key.hash);
+        self.policy.ghosts.prefetch(key.hash);
+    }
+
+    #[inline]
+    pub(super) fn restore(
+        &mut self,
+        (key, value): (Key, &[u8]),
+        record: &Record,
+        deadline: Deadline,
+        down_secs: u64,
+    ) {
+        let cas = if self.settings.uses_cas { record.cas } else { 0 };
+        // An item saved under -C has no CAS, and zero would never match.
+        let cas = self.next_cas(Some(cas).filter(|&cas| cas != 0));
+        let attributes = Attributes { flags: record.flags, deadline, cas };
+        let Ok(handle) = self.put(key, value, attributes, self.locate(key)) else { return };
+        self.census.subtract(&self.memory.item(handle));
+        let accessed = self.now.uptime_secs().wrapping_sub(u64::from(record.idle_secs) + down_secs);
+        let mut header = self.memory.header_mut(handle);
+        header.set_use(record.reads, self.policy.epoch(), accessed);
+        for (mark, bit) in SAVED_MARKS {
+            header.set_mark(mark, record.marks & bit != 0);
+        }
+        let item = self.memory.item(handle);
+        self.census.add(item.class(), item.size_bytes(), item.reads());
+    }
+}

@@ -1,0 +1,143 @@
+//! Fills a store from a snapshot, in one pass.
+
+use std::io::Read;
+
+use arrayvec::ArrayVec;
+
+use super::format::{
+    CHECKSUM_BYTES, END_OF_ITEMS, LoadError, MAGIC, NO_DEADLINE, Preamble, Record, VERSION,
+};
+use super::input::Input;
+use crate::limits::{LOOK_AHEAD_REQUESTS, MAX_MEMORY_BYTES, MIB};
+use crate::store::Store;
+use crate::time::{Deadline, Now};
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Loaded {
+    pub items: u64,
+    pub expired: u64,
+    /// For lack of memory, or being over the item limit.
+    pub left_out: u64,
+}
+
+/// Turns the times of a save into those of this store.
+struct Downtime {
+    now: Now,
+    ms: u64,
+}
+
+impl Downtime {
+    #[inline]
+    fn deadline(&self, remaining_ms: u64) -> Deadline {
+        match remaining_ms {
+            NO_DEADLINE => Deadline::NEVER,
+            _ => self.now.after_ms(remaining_ms.saturating_sub(self.ms)),
+        }
+    }
+}
+
+struct Loader<'a> {
+    store: &'a mut Store,
+    downtime: Downtime,
+    flush_at: Deadline,
+    loaded: Loaded,
+}
+
+impl Loader<'_> {
+    /// The deadline of an item that is to be restored. Counts it in any case.
+    #[inline(always)]
+    fn admit(&mut self, record: &Record) -> Option<Deadline> {
+        let deadline = self.downtime.deadline(record.remaining_ms);
+        if deadline.min(self.flush_at).has_passed(self.downtime.now) {
+            self.loaded.expired += 1;
+        } else if self.store.can_restore(record) {
+            return Some(deadline);
+        } else {
+            self.loaded.left_out += 1;
+        }
+        None
+    }
+
+    /// Takes a few whole items from the start of `bytes`, so that their cache misses overlap.
+    /// Returns their length.
+    fn load_batch(&mut self, bytes: &[u8]) -> usize {
+        let (mut batch, mut rest) = (ArrayVec::<_, LOOK_AHEAD_REQUESTS>::new(), bytes);
+        while !batch.is_full()
+            && let Some(record) = rest.first_chunk().and_then(Record::decode)
+            && let Some((whole, after)) = rest.split_at_checked(record.whole_bytes())
+        {
+            let (key, value) = whole[Record::BYTES..].split_at(record.key_len.into());
+            let key = self.store.key(key);
+            self.store.prefetch_for_restore(key);
+            batch.push((record, key, value));
+            rest = after;
+        }
+        for (record, key, value) in &batch {
+            if let Some(deadline) = self.admit(record) {
+                self.store.restore((*key, value), record, deadline, self.downtime.ms / 1000);
+                self.loaded.items += 1;
+            }
+        }
+        bytes.len() - rest.len()
+    }
+
+    fn load_items(&mut self, input: &mut Input<impl Read>) -> Result<(), LoadError> {
+        while input.peek()? != [END_OF_ITEMS] {
+            let record = Record::decode(&input.peek()?)
+                .ok_or(LoadError::Damaged("an item has an impossible size"))?;
+            // Only an item that will be kept may make the buffer grow.
+            if self.admit(&record).is_none() {
+                input.skip(record.whole_bytes())?;
+                continue;
+            }
+            input.require(record.whole_bytes())?;
+            let bytes = self.load_batch(input.buffered());
+            input.consume(bytes);
+        }
+        input.skip(1)
+    }
+}
+
+impl Store {
+    /// Fills an empty store. The checksum comes last, so after an error the store must be dropped.
+    pub fn load(&mut self, file: impl Read) -> Result<Loaded, LoadError> {
+        let mut input = Input::new(file);
+        if !input.has(MAGIC.len())? || input.take()? != *MAGIC {
+            return Err(LoadError::Foreign);
+        }
+        match u32::from_le_bytes(input.take()?) {
+            VERSION => {}
+            0 => return Err(LoadError::Damaged("it has no format version")),
+            version => return Err(LoadError::Newer { version }),
+        }
+        let usual = self.settings.clone();
+        // Without eviction nothing may be lost, but another hash seed can make the index larger.
+        if !usual.evicts {
+            self.settings.memory_bytes = MAX_MEMORY_BYTES.min(usual.memory_bytes + 2 * MIB);
+            self.memory.grow_to(self.settings.memory_bytes).map_err(LoadError::Io)?;
+        }
+        // What comes first is worth most, so nothing is evicted for what comes later.
+        self.settings.evicts = false;
+        let loaded = self.load_after_version(&mut input);
+        self.settings = usual;
+        self.reset_events();
+        loaded
+    }
+
+    fn load_after_version(&mut self, input: &mut Input<impl Read>) -> Result<Loaded, LoadError> {
+        let preamble = Preamble::decode(&input.take()?);
+        let downtime =
+            Downtime { now: self.now, ms: self.now.unix_ms.saturating_sub(preamble.unix_ms) };
+        // No honest counter comes near this bound, and one below it cannot overflow.
+        self.last_cas = preamble.last_cas.min(u64::MAX / 2);
+        let flush_at = downtime.deadline(preamble.flush_in_ms);
+        let mut loader = Loader { store: self, downtime, flush_at, loaded: Loaded::default() };
+        loader.load_items(input)?;
+        let (loaded, checksum) = (loader.loaded, input.checksum().to_le_bytes());
+        if input.take::<CHECKSUM_BYTES>()? != checksum || input.has(1)? {
+            return Err(LoadError::Damaged("its checksum is wrong"));
+        }
+        self.flush(flush_at);
+        Ok(loaded)
+    }
+}

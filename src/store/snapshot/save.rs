@@ -1,0 +1,159 @@
+//! Writes a store's items, the most useful first.
+//!
+//! Sorting them would take memory beyond the limit, so they are dealt into bands of usefulness.
+//! One pass measures the bands, and a second writes each at its own place in the file.
+
+use std::io;
+
+use super::format::{END_OF_ITEMS, NO_DEADLINE, Preamble, Record};
+use crate::limits::KIB;
+use crate::store::Store;
+
+const BANDS: usize = 16;
+/// For each band. Writes end at multiples of it, which the page cache takes fastest.
+const BUFFER_BYTES: usize = 128 * KIB;
+/// The bands' edges come from about this many pages, and four times as many of their items.
+const SAMPLED_PAGES: usize = 1024;
+const PAGES_PER_PROGRESS: usize = 256;
+
+/// Where a snapshot goes. Its first bytes are written first, and the others in any order.
+pub trait Destination {
+    fn write_at(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+
+    /// Called every few megabytes while nothing is being written.
+    fn note_progress(&mut self) {}
+}
+
+#[cfg(any(test, fuzzing))]
+impl Destination for Vec<u8> {
+    fn write_at(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let range = offset as usize..offset as usize + bytes.len();
+        self.resize(self.len().max(range.end), 0);
+        self[range].copy_from_slice(bytes);
+        Ok(())
+    }
+}
+
+/// The uselessness above which an item goes past each band.
+struct Edges([f32; BANDS]);
+
+impl Edges {
+    #[inline(always)]
+    fn band_of(&self, uselessness: f32) -> usize {
+        self.0.iter().map(|&edge| u32::from(uselessness > edge)).sum::<u32>() as usize
+    }
+}
+
+struct Band {
+    /// Where the buffer's bytes belong.
+    offset: u64,
+    buffer: Vec<u8>,
+    room: usize,
+    sum: crc32fast::Hasher,
+}
+
+impl Band {
+    fn at(offset: u64) -> Band {
+        let room = BUFFER_BYTES - offset as usize % BUFFER_BYTES;
+        Band { offset, buffer: Vec::with_capacity(BUFFER_BYTES), room, sum: Default::default() }
+    }
+
+    #[inline(always)]
+    fn push(&mut self, mut bytes: &[u8], out: &mut impl Destination) -> io::Result<()> {
+        if bytes.len() > self.room {
+            bytes = self.write_most_of(bytes, out)?;
+        }
+        self.buffer.extend_from_slice(bytes);
+        self.room -= bytes.len();
+        Ok(())
+    }
+
+    #[cold]
+    fn write_most_of<'a>(
+        &mut self,
+        mut bytes: &'a [u8],
+        out: &mut impl Destination,
+    ) -> io::Result<&'a [u8]> {
+        while let Some((first, rest)) = bytes.split_at_checked(self.room) {
+            self.buffer.extend_from_slice(first);
+            self.write(out)?;
+            bytes = rest;
+        }
+        Ok(bytes)
+    }
+
+    fn write(&mut self, out: &mut impl Destination) -> io::Result<()> {
+        self.sum.update(&self.buffer);
+        out.write_at(self.offset, &self.buffer)?;
+        self.offset += self.buffer.len() as u64;
+        self.buffer.clear();
+        self.room = BUFFER_BYTES;
+        Ok(())
+    }
+}
+
+impl Store {
+    /// Returns the number of items written.
+    pub fn save(&self, out: &mut impl Destination) -> io::Result<u64> {
+        let flush_in_ms = self.flush_at.remaining_ms(self.now).unwrap_or(NO_DEADLINE);
+        let preamble =
+            Preamble { unix_ms: self.now.unix_ms, last_cas: self.last_cas, flush_in_ms }.encode();
+        out.write_at(0, &preamble)?;
+
+        let (edges, uselessness) = (self.edges(), self.uselessness());
+        let (mut end, mut saved) = (preamble.len() as u64, 0);
+        let mut bands = self.band_sizes(&edges, out).map(|bytes| {
+            end += bytes;
+            Band::at(end - bytes)
+        });
+        for page in self.pages_of_items() {
+            for item in page {
+                let band = &mut bands[edges.band_of(uselessness(&item))];
+                band.push(&self.record_of(&item).encode(), out)?;
+                band.push(item.key(), out)?;
+                for piece in item.value() {
+                    band.push(piece, out)?;
+                }
+                saved += 1;
+            }
+        }
+
+        let mut sum = crc32fast::Hasher::new();
+        sum.update(&preamble);
+        for band in &mut bands {
+            band.write(out)?;
+            sum.combine(&band.sum);
+        }
+        sum.update(&[END_OF_ITEMS]);
+        out.write_at(end, &[&[END_OF_ITEMS][..], &sum.finalize().to_le_bytes()].concat())?;
+        Ok(saved)
+    }
+
+    /// The first bands are the narrowest, so that a much smaller cache also gets the best items.
+    fn edges(&self) -> Edges {
+        let uselessness = self.uselessness();
+        let page_step = self.pages_of_items().count() / SAMPLED_PAGES + 1;
+        let item_step = self.census.items / page_step / (4 * SAMPLED_PAGES) + 1;
+        let sample = self.pages_of_items().step_by(page_step).flatten().step_by(item_step);
+        let mut ranks: Vec<f32> = sample.map(|item| uselessness(&item)).collect();
+        ranks.sort_unstable_by(f32::total_cmp);
+        Edges(std::array::from_fn(|band| {
+            let position = ranks.len() * (band + 1).pow(2) / BANDS.pow(2);
+            ranks.get(position).copied().unwrap_or(f32::INFINITY)
+        }))
+    }
+
+    fn band_sizes(&self, edges: &Edges, out: &mut impl Destination) -> [u64; BANDS] {
+        let (uselessness, mut sizes) = (self.uselessness(), [0; BANDS]);
+        for (number, page) in self.pages_of_items().enumerate() {
+            for item in page {
+                let bytes = Record::BYTES + item.key().len() + item.value().len();
+                sizes[edges.band_of(uselessness(&item))] += bytes as u64;
+            }
+            if number % PAGES_PER_PROGRESS == 0 {
+                out.note_progress();
+            }
+        }
+        sizes
+    }
+}

@@ -1,0 +1,82 @@
+use std::io::{self, Read};
+
+use super::{LoadError, Loaded};
+use crate::limits::{KIB, MIB};
+use crate::operation::Mode;
+use crate::store::{Settings, Store, Write};
+use crate::time::Now;
+
+const START: Now = Now { uptime_ms: 0, unix_ms: 1_800_000_000_000 };
+
+fn store(megabytes: usize) -> Store {
+    Store::new(Settings { seed: Some(1), ..Settings::with_memory(megabytes * MIB) }, START).unwrap()
+}
+
+fn set(store: &mut Store, key: &[u8], value: &[u8], (flags, exptime): (u32, i64)) {
+    let write = Write::new(Mode::Set, flags, START.deadline(exptime));
+    store.write(store.key(key), value, &write).unwrap();
+}
+
+fn saved(store: &Store) -> Vec<u8> {
+    let mut file = Vec::new();
+    store.save(&mut file).unwrap();
+    file
+}
+
+/// Gives its bytes in pieces of any size, as a network file system may.
+struct Trickle<'a>(&'a [u8], fastrand::Rng);
+
+impl Read for Trickle<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let most = 1 << self.1.usize(..19);
+        (&mut self.0).take(most).read(buffer)
+    }
+}
+
+#[test]
+fn items_of_every_size_cross_the_buffers_unchanged() {
+    let (mut before, mut random) = (store(64), fastrand::Rng::with_seed(1));
+    let mut noise = vec![0; 900 * KIB];
+    random.fill(&mut noise);
+    let keys: Vec<_> = (0..8000).map(|n| format!("{n:0width$}", width = n % 251)).collect();
+    for (number, key) in keys.iter().enumerate() {
+        let len = random.usize(..if number % 400 == 0 { noise.len() } else { 1 << (number % 13) });
+        let attributes = (random.u32(..3), random.i64(0..3) * 1000);
+        set(&mut before, key.as_bytes(), &noise[noise.len() - len..], attributes);
+        let read = &keys[random.usize(..=number)];
+        before.get(before.key(read.as_bytes()), None).unwrap();
+    }
+    let mut after = store(64);
+    let loaded = after.load(Trickle(&saved(&before), random)).unwrap();
+    assert_eq!(loaded, Loaded { items: 8000, expired: 0, left_out: 0 });
+    for key in &keys {
+        let [before, after] = [&before, &after].map(|store| {
+            let item = store.peek(store.key(key.as_bytes())).unwrap();
+            (store.record_of(&item).encode(), item.value().to_vec())
+        });
+        assert!(before == after, "{key}");
+    }
+    after.check_accounting();
+}
+
+#[test]
+fn a_store_a_twentieth_the_size_still_gets_the_items_in_use() {
+    let mut large = store(64);
+    let key = |number: usize| format!("key:{number}").into_bytes();
+    (0..40_000).for_each(|number| set(&mut large, &key(number), &[7; 1000], (0, 0)));
+    let in_use = || (0..40_000).step_by(199).map(key);
+    for key in in_use().cycle().take(1000) {
+        large.get(large.key(&key), None).unwrap();
+    }
+    let mut small = store(2);
+    assert!(small.load(&saved(&large)[..]).unwrap().items < 2000);
+    assert_eq!(in_use().filter(|key| small.peek(small.key(key)).is_none()).count(), 0);
+}
+
+#[test]
+fn an_empty_store_loads_unless_bytes_follow_its_checksum() {
+    let mut file = saved(&store(1));
+    assert_eq!(store(1).load(&file[..]).unwrap(), Loaded::default());
+    file.push(0);
+    assert!(matches!(store(1).load(&file[..]), Err(LoadError::Damaged(_))));
+}
