@@ -44,10 +44,12 @@ impl Store {
             && self.has_room(&Layout::new(key_len, value_len, record.flags))
     }
 
+    /// A tight loop for each step keeps the most misses under way at once.
     #[inline]
-    pub(super) fn prefetch_for_restore(&self, key: Key) {
-        self.index.prefetch(key.hash);
-        self.policy.ghosts.prefetch(key.hash);
+    pub(super) fn prefetch_for_restore<'a>(&self, keys: impl Iterator<Item = &'a Key<'a>> + Clone) {
+        keys.clone().for_each(|key| self.index.prefetch(key.hash));
+        keys.clone().for_each(|key| _ = std::hint::black_box(self.index.first(key.hash)));
+        keys.for_each(|key| self.policy.ghosts.prefetch(key.hash));
     }
 
     #[inline]

@@ -8,9 +8,11 @@ use super::format::{
     CHECKSUM_BYTES, END_OF_ITEMS, LoadError, MAGIC, NO_DEADLINE, Preamble, Record, VERSION,
 };
 use super::input::Input;
-use crate::limits::{LOOK_AHEAD_REQUESTS, MAX_MEMORY_BYTES, MIB};
+use crate::limits::{MAX_MEMORY_BYTES, MIB};
 use crate::store::Store;
 use crate::time::{Deadline, Now};
+
+const BATCH_ITEMS: usize = 64;
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Loaded {
@@ -61,17 +63,16 @@ impl Loader<'_> {
     /// Takes a few whole items from the start of `bytes`, so that their cache misses overlap.
     /// Returns their length.
     fn load_batch(&mut self, bytes: &[u8]) -> usize {
-        let (mut batch, mut rest) = (ArrayVec::<_, LOOK_AHEAD_REQUESTS>::new(), bytes);
+        let (mut batch, mut rest) = (ArrayVec::<_, BATCH_ITEMS>::new(), bytes);
         while !batch.is_full()
             && let Some(record) = rest.first_chunk().and_then(Record::decode)
             && let Some((whole, after)) = rest.split_at_checked(record.whole_bytes())
         {
             let (key, value) = whole[Record::BYTES..].split_at(record.key_len.into());
-            let key = self.store.key(key);
-            self.store.prefetch_for_restore(key);
-            batch.push((record, key, value));
+            batch.push((record, self.store.key(key), value));
             rest = after;
         }
+        self.store.prefetch_for_restore(batch.iter().map(|(_, key, _)| key));
         for (record, key, value) in &batch {
             if let Some(deadline) = self.admit(record) {
                 self.store.restore((*key, value), record, deadline, self.downtime.ms / 1000);

@@ -111,8 +111,9 @@ impl Store {
                 let band = &mut bands[edges.band_of(uselessness(&item))];
                 band.push(&self.record_of(&item).encode(), out)?;
                 band.push(item.key(), out)?;
-                for piece in item.value() {
-                    band.push(piece, out)?;
+                match item.value().as_slice() {
+                    Some(whole) => band.push(whole, out)?,
+                    None => item.value().try_for_each(|piece| band.push(piece, out))?,
                 }
                 saved += 1;
             }
