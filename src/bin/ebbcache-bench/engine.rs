@@ -1,300 +1,253 @@
-//! Sends the load from one thread, and tallies the replies.
+//! Sends the load from one thread.
 
-use std::collections::{HashSet, VecDeque};
 use std::io::{self, ErrorKind};
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::AsRawFd;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-use ebbcache::internal::{nodes, parse_binary, parse_text};
-use indicatif::{ProgressBar, ProgressStyle};
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use crate::content::Content;
-use crate::link::{Link, Pending};
-use crate::options::{Options, Pattern, Plan, Protocol};
-use crate::report::Tally;
-use crate::wire::{Answer, Wire, interpret};
-use crate::workload::{Request, Workload};
+use crate::ledger::Ledger;
+use crate::link::{Link, READ_BYTES};
+use crate::options::{Options, Plan};
+use crate::progress::Progress;
+use crate::request::Request;
+use crate::tally::Tally;
+use crate::wire::Wire;
+use crate::workload::Workload;
 
 const SILENCE_LIMIT: Duration = Duration::from_secs(10);
-const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
+/// Between updates of the progress, and searches for lost requests.
+const TICK: Duration = Duration::from_millis(100);
 /// At a fixed rate, requests beyond this wait in the schedule, with their latency running.
 const MOST_OUTSTANDING: u64 = 10_000;
 
-pub struct Engine {
-    poll: Poll,
-    links: Vec<Link>,
-    wire: Wire,
-    multiget: usize,
-    checks_values: bool,
+/// Why a run ended before its time.
+pub enum Stop {
+    Signal(u8),
+    Failure(String),
 }
 
-/// The state of one run.
-struct Run {
-    workload: Workload,
-    tally: Tally,
-    start: Instant,
-    /// Requests from the workload so far, and the most that there may be.
+impl From<io::Error> for Stop {
+    fn from(error: io::Error) -> Stop {
+        Stop::Failure(error.to_string())
+    }
+}
+
+pub struct Engine<'a, L> {
+    options: &'a Options,
+    /// The number of a signal that asks for the end, or 0.
+    signal: &'a AtomicUsize,
+    poll: Poll,
+    links: Vec<L>,
+}
+
+struct Run<'a, L> {
+    links: &'a mut [L],
+    workload: &'a mut Workload,
+    plan: &'a Plan,
+    ledger: Ledger<'a>,
+    /// Commands from the workload so far, and the most that there may be.
     issued: u64,
     limit: u64,
-    outstanding: u64,
-    /// Keys that missed, whose set is not answered yet. Another miss on one counts as a hit, as an
-    /// application would wait for the fill; otherwise pipelining would add misses.
-    filling: HashSet<u64, ahash::RandomState>,
-    to_fill: Vec<u64>,
+    last_reply: Duration,
+    buffer: Vec<u8>,
+    command: Vec<Request>,
+    /// Links with something queued.
+    to_send: Vec<usize>,
 }
 
-impl Engine {
-    pub fn connect(options: &Options) -> Result<Engine, String> {
-        let _ = getrlimit(Resource::RLIMIT_NOFILE)
-            .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
-        let servers = nodes(options.server.clone().build().map_err(|error| error.to_string())?);
-        let [server] = &servers[..] else { return Err("give one server".into()) };
-        let poll = Poll::new().map_err(|error| error.to_string())?;
-        let mut links = Vec::new();
-        for token in (0..options.connections).map(Token) {
-            let stream = server.open().map_err(|error| error.to_string())?.into_stream();
-            let source = &mut SourceFd(&stream.as_fd().as_raw_fd());
-            poll.registry()
-                .register(source, token, Interest::READABLE | Interest::WRITABLE)
-                .map_err(|error| error.to_string())?;
-            links.push(Link::new(stream));
+impl<'a, L: Link> Engine<'a, L> {
+    pub fn new(links: Vec<L>, options: &'a Options, signal: &'a AtomicUsize) -> io::Result<Self> {
+        let poll = Poll::new()?;
+        for (token, link) in links.iter().enumerate() {
+            let source = &mut SourceFd(&link.as_fd().as_raw_fd());
+            let interest = Interest::READABLE | Interest::WRITABLE;
+            poll.registry().register(source, Token(token), interest)?;
         }
-        let content = Content::new(options.key_bytes, options.value_bytes.clone());
-        let wire = Wire { protocol: options.protocol, exptime: options.exptime, content };
-        Ok(Engine {
-            poll,
-            links,
-            wire,
-            multiget: options.multiget,
-            checks_values: options.checks_values,
-        })
+        Ok(Engine { options, signal, poll, links })
     }
 
+    /// The tally is good also when the run stops early.
     pub fn run(
         &mut self,
-        workload: Workload,
+        phase: &'static str,
+        workload: &mut Workload,
         plan: &Plan,
-        label: &'static str,
-    ) -> Result<Tally, String> {
-        let limit = plan.requests.into_iter().chain(workload.length()).min().unwrap_or(u64::MAX);
-        let (filling, to_fill) = Default::default();
+    ) -> (Tally, Option<Stop>) {
+        let wire = Wire { protocol: self.options.protocol, content: Content::new() };
         let mut run = Run {
-            workload,
-            tally: Tally::new(),
-            start: Instant::now(),
+            links: &mut self.links,
+            plan,
             issued: 0,
-            limit,
-            outstanding: 0,
-            filling,
-            to_fill,
+            limit: plan.requests.into_iter().chain(workload.remaining()).min().unwrap_or(u64::MAX),
+            last_reply: Duration::ZERO,
+            buffer: vec![0; READ_BYTES],
+            command: Vec::new(),
+            to_send: Vec::new(),
+            ledger: Ledger {
+                wire: &wire,
+                checks_values: self.options.checks_values,
+                fills_misses: workload.fills_misses(),
+                tally: Tally::new(),
+                outstanding: 0,
+                filling: Default::default(),
+                to_fill: Vec::new(),
+                start: Instant::now(),
+            },
+            workload,
         };
-        let style = ProgressStyle::with_template("{prefix} {wide_bar} {percent}% {msg}")
-            .map_err(|error| error.to_string())?;
-        let progress = ProgressBar::new(1000).with_style(style).with_prefix(label);
-        let outcome = self.drive(&mut run, plan, &progress);
-        progress.finish_and_clear();
-        run.tally.elapsed = run.start.elapsed();
-        outcome.map(|()| run.tally).map_err(|error| error.to_string())
+        let stop = run.drive(&mut self.poll, self.signal, Progress::new(phase, self.options)).err();
+        // The wait for a server that is gone is no part of its rate.
+        run.ledger.tally.elapsed = match stop {
+            Some(Stop::Failure(_)) => run.last_reply,
+            _ => run.ledger.start.elapsed(),
+        };
+        (run.ledger.tally, stop)
+    }
+}
+
+impl<L: Link> Run<'_, L> {
+    fn now(&self) -> Duration {
+        self.ledger.start.elapsed()
     }
 
-    fn drive(&mut self, run: &mut Run, plan: &Plan, progress: &ProgressBar) -> io::Result<()> {
-        let mut events = Events::with_capacity(1024);
-        let (mut last_event, mut last_progress) = (Duration::ZERO, Duration::ZERO);
-        if plan.rate.is_none() {
-            (0..self.links.len())
-                .try_for_each(|link| self.issue(run, link, plan.depth, run.start.elapsed()))?;
-        }
-        while run.outstanding > 0 || run.issued < run.limit {
-            let mut timeout = PROGRESS_INTERVAL;
-            if let Some(rate) = plan.rate {
-                // Sleeping is too coarse for a short wait, and would count as the server's latency.
-                timeout = timeout
-                    .min(self.issue_due(run, rate)?.saturating_sub(Duration::from_millis(2)));
+    fn drive(
+        &mut self,
+        poll: &mut Poll,
+        signal: &AtomicUsize,
+        mut progress: Progress,
+    ) -> Result<(), Stop> {
+        let mut events = Events::with_capacity(self.links.len());
+        let (mut last_event, mut last_tick) = (Duration::ZERO, Duration::ZERO);
+        (0..self.links.len()).try_for_each(|link| self.resume(link))?;
+        while self.ledger.outstanding > 0 || self.issued < self.limit {
+            let until_due = self.plan.rate.map_or(Ok(TICK), |rate| self.issue_due(rate))?;
+            // Sleeping is too coarse for a short wait, and would count as the server's latency.
+            let timeout = TICK.min(until_due.saturating_sub(Duration::from_millis(2)));
+            let before = self.now();
+            let polled = poll.poll(&mut events, Some(timeout));
+            if let number @ 1.. = signal.load(Ordering::Relaxed) {
+                return Err(Stop::Signal(number as u8));
             }
-            let before = run.start.elapsed();
-            self.poll.poll(&mut events, Some(timeout)).or_else(|error| {
-                if error.kind() == ErrorKind::Interrupted { Ok(()) } else { Err(error) }
-            })?;
-            let now = run.start.elapsed();
-            run.tally.waited += now - before;
-            if plan.duration.is_some_and(|duration| now >= duration) {
-                run.limit = run.issued;
+            match polled {
+                Err(error) if error.kind() == ErrorKind::Interrupted => continue,
+                polled => polled?,
             }
-            if !events.is_empty() || run.outstanding == 0 {
+            let now = self.now();
+            self.ledger.tally.waited += now - before;
+            if self.plan.duration.is_some_and(|duration| now >= duration) {
+                self.limit = self.issued;
+            }
+            if !events.is_empty() || self.ledger.outstanding == 0 {
                 last_event = now;
             } else if now - last_event > SILENCE_LIMIT {
-                return Err(io::Error::other("the server stopped answering"));
+                return Err(Stop::Failure("the server stopped answering".into()));
             }
             for event in &events {
                 let link = event.token().0;
-                if event.is_readable() {
-                    self.receive(run, link)?;
+                // The end of a stream can come in one event with its last bytes.
+                let reads = usize::from(event.is_readable() || event.is_error())
+                    + usize::from(event.is_read_closed());
+                for _ in 0..reads {
+                    self.receive(link)?;
+                    self.last_reply = now;
                 }
-                let is_batch_done = plan.rate.is_none() && self.links[link].pending.is_empty();
-                self.issue(
-                    run,
-                    link,
-                    if is_batch_done { plan.depth } else { 0 },
-                    run.start.elapsed(),
-                )?;
+                self.resume(link)?;
             }
-            if now - last_progress >= PROGRESS_INTERVAL {
-                last_progress = now;
-                let by_time = plan.duration.map_or(0.0, |duration| now.div_duration_f64(duration));
-                progress.set_position(
-                    (1000.0 * by_time.max(run.issued as f64 / run.limit as f64)) as u64,
-                );
-                progress.set_message(format!(
-                    "{:.0} requests/s",
-                    run.tally.latency.len() as f64 / now.as_secs_f64()
-                ));
+            if now - last_tick >= TICK {
+                last_tick = now;
+                self.give_up_overdue()?;
+                let by_time = self.plan.duration.map_or(0.0, |end| now.div_duration_f64(end));
+                let by_count = self.issued as f64 / self.limit as f64;
+                progress.show(now, by_time.max(by_count), &self.ledger.tally);
             }
         }
         Ok(())
     }
 
+    fn give_up_overdue(&mut self) -> io::Result<()> {
+        (0..self.links.len()).try_for_each(|link| {
+            let before = self.ledger.outstanding;
+            self.links[link].give_up_overdue(&mut self.ledger);
+            if self.ledger.outstanding < before { self.resume(link) } else { Ok(()) }
+        })
+    }
+
     /// Sends a few of the requests whose time has come, and returns how long it is until the next.
-    fn issue_due(&mut self, run: &mut Run, rate: f64) -> io::Result<Duration> {
+    fn issue_due(&mut self, rate: f64) -> io::Result<Duration> {
         for _ in 0..4 {
-            let (due, now) =
-                (Duration::from_secs_f64(run.issued as f64 / rate), run.start.elapsed());
-            if run.issued >= run.limit {
+            let (due, now) = (Duration::from_secs_f64(self.issued as f64 / rate), self.now());
+            if self.issued >= self.limit {
                 return Ok(Duration::MAX);
-            } else if run.outstanding >= MOST_OUTSTANDING {
-                run.tally.was_held_back = true;
+            } else if self.ledger.outstanding >= MOST_OUTSTANDING {
+                self.ledger.tally.was_held_back = true;
                 return Ok(Duration::MAX);
             } else if due > now {
                 return Ok(due - now);
             }
-            run.tally.lateness.saturating_record((now - due).as_nanos() as u64);
-            self.issue(run, run.issued as usize % self.links.len(), 1, due)?;
+            self.ledger.tally.lateness.saturating_record((now - due).as_nanos() as u64);
+            self.issue(self.issued as usize % self.links.len(), 1, due)?;
         }
         Ok(Duration::ZERO)
     }
 
-    /// Sends the sets that misses call for, and up to `count` requests from the workload.
-    fn issue(&mut self, run: &mut Run, link: usize, count: usize, due: Duration) -> io::Result<()> {
-        let (link, due_nanos) = (&mut self.links[link], due.as_nanos() as u64);
-        let count = (count as u64).min(run.limit - run.issued);
-        run.issued += count;
-        for _ in 0..run.to_fill.len() as u64 + count {
-            let (keys, is_get) =
-                match run.to_fill.pop().map_or_else(|| run.workload.next_request(), Request::Set) {
-                    Request::Set(key) => {
-                        link.keys.push_back(key);
-                        self.wire.push_set(&mut link.output, key);
-                        (1, false)
-                    }
-                    Request::Get(first) => {
-                        let keys = std::iter::once(first)
-                            .chain((1..self.multiget).map(|_| run.workload.next_key()));
-                        self.wire.push_get(
-                            &mut link.output,
-                            keys.inspect(|&key| link.keys.push_back(key)),
-                        );
-                        (self.multiget, true)
-                    }
-                };
-            link.pending.push_back(Pending { due_nanos, keys, is_get });
-            run.outstanding += 1;
-        }
-        link.send()
+    /// Sends what the link has left, and the next batch once its last one is answered.
+    fn resume(&mut self, link: usize) -> io::Result<()> {
+        let count = if self.plan.rate.is_some() || !self.links[link].is_idle() {
+            0
+        } else if self.workload.keeps_order() {
+            ((self.plan.depth * self.links.len()) as u64).saturating_sub(self.ledger.outstanding)
+        } else {
+            self.plan.depth as u64
+        };
+        self.issue(link, count, self.now())
     }
 
-    fn receive(&mut self, run: &mut Run, link: usize) -> io::Result<()> {
-        let (content, is_binary) = (
-            self.checks_values.then_some(&self.wire.content),
-            self.wire.protocol == Protocol::Binary,
-        );
-        self.links[link].receive(|input, pending, keys| {
-            let (now_nanos, mut used) = (run.start.elapsed().as_nanos() as u64, 0);
-            loop {
-                let parsed = if is_binary {
-                    parse_binary(&input[used..])
-                } else {
-                    parse_text(&input[used..])
-                };
-                let garbled = |what| io::Error::other(format!("the server sent {what}"));
-                let Some((response, len)) = parsed.map_err(garbled)? else { return Ok(used) };
-                used += len;
-                let request =
-                    pending.front_mut().ok_or_else(|| garbled("a reply that was not asked for"))?;
-                if run.note_answer(interpret(response), request, keys, content) {
-                    run.tally
-                        .latency
-                        .saturating_record(now_nanos.saturating_sub(request.due_nanos));
-                    run.outstanding -= 1;
-                    pending.pop_front();
-                }
+    /// Sends the sets that misses call for, and up to `count` commands from the workload.
+    fn issue(&mut self, link: usize, count: u64, due: Duration) -> io::Result<()> {
+        let (count, due_nanos) = (count.min(self.limit - self.issued), due.as_nanos() as u64);
+        self.issued += count;
+        self.ledger.outstanding += count + self.ledger.to_fill.len() as u64;
+        while let Some(fill) = self.ledger.to_fill.pop() {
+            self.links[link].queue(&[fill], due_nanos, &mut self.ledger);
+        }
+        for _ in 0..count {
+            self.workload.next_command(&mut self.command);
+            let mut chosen = link;
+            if self.workload.keeps_order() {
+                chosen = crate::content::mix(self.command[0].key) as usize % self.links.len();
+                self.to_send.extend((chosen != link).then_some(chosen));
             }
+            self.links[chosen].queue(&self.command, due_nanos, &mut self.ledger);
+        }
+        self.send(link)?;
+        while let Some(other) = self.to_send.pop() {
+            self.send(other)?;
+        }
+        Ok(())
+    }
+
+    fn send(&mut self, link: usize) -> io::Result<()> {
+        self.links[link].send(&mut self.ledger).or_else(|error| {
+            // A server that hangs up may have said why.
+            self.receive(link)?;
+            Err(self.placed(link, error))
         })
     }
-}
 
-impl Run {
-    /// True if it completes the request. Without `content`, values are not checked.
-    #[inline]
-    fn note_answer(
-        &mut self,
-        answer: Answer,
-        request: &mut Pending,
-        keys: &mut VecDeque<u64>,
-        content: Option<&Content>,
-    ) -> bool {
-        let mut own_keys = std::iter::from_fn(|| {
-            request.keys = request.keys.checked_sub(1)?;
-            keys.pop_front()
-        });
-        match (answer, request.is_get) {
-            (Answer::Listed { key, value }, true) => {
-                // Values come in the order of their keys, so the keys that are skipped missed.
-                let listed = content.map(|content| content.key_number(key));
-                let found = loop {
-                    match own_keys.next() {
-                        Some(key) if listed.is_some_and(|listed| listed != Some(key)) => {
-                            self.note_miss(key)
-                        }
-                        found => break found,
-                    }
-                };
-                self.note_hit(found, value, content);
-                return false;
-            }
-            (Answer::Hit(value), true) => self.note_hit(own_keys.next(), value, content),
-            (Answer::End, true) => own_keys.for_each(|key| self.note_miss(key)),
-            (answer, is_get) => {
-                match answer {
-                    Answer::Stored if !is_get => self.tally.sets += 1,
-                    Answer::Other(text) => self.tally.note_error(text),
-                    _ => self.tally.note_error(b"a reply of the wrong kind"),
-                }
-                own_keys.for_each(|key| _ = self.filling.remove(&key));
-            }
-        }
-        true
+    fn receive(&mut self, link: usize) -> io::Result<()> {
+        let received = self.links[link].receive(&mut self.buffer, &mut self.ledger);
+        received.map_err(|error| self.placed(link, error))
     }
 
-    #[inline]
-    fn note_hit(&mut self, key: Option<u64>, value: &[u8], content: Option<&Content>) {
-        match key {
-            Some(key) if content.is_none_or(|content| content.is_value_of(key, value)) => {
-                self.tally.hits += 1
-            }
-            _ => self.tally.note_wrong_value(key),
-        }
-    }
-
-    fn note_miss(&mut self, key: u64) {
-        if self.workload.pattern != Pattern::CacheAside {
-            self.tally.misses += 1;
-        } else if self.filling.insert(key) {
-            self.tally.misses += 1;
-            self.to_fill.push(key);
-        } else {
-            self.tally.hits += 1;
-        }
+    fn placed(&self, link: usize, error: io::Error) -> io::Error {
+        let earlier = self.ledger.tally.first_problem.as_ref();
+        let earlier =
+            earlier.map(|problem| format!("; before that, {problem}")).unwrap_or_default();
+        let count = self.links.len();
+        io::Error::other(format!("connection {} of {count}: {error}{earlier}", link + 1))
     }
 }

@@ -2,58 +2,52 @@
 
 mod content;
 mod engine;
+mod ledger;
 mod link;
 mod options;
+mod progress;
 mod report;
+mod request;
+mod session;
+mod tally;
+mod trace;
 mod wire;
 mod workload;
+mod zipf;
 
 use std::io::Write;
 use std::process::ExitCode;
 
-use engine::Engine;
-use options::{Invocation, Options};
-use report::Report;
-use workload::Workload;
+use engine::Stop;
+use options::Invocation;
 
 const WRONG_REPLIES: u8 = 1;
 const FAILED: u8 = 2;
+/// Plus the signal's number, as shells report it.
+const SIGNALLED: u8 = 128;
 
 fn main() -> ExitCode {
-    let outcome =
-        options::parse(std::env::args_os().skip(1)).and_then(|invocation| match invocation {
-            Invocation::Print(text) => Ok((text, ExitCode::SUCCESS)),
-            Invocation::Run(options) => {
-                let report = run(&options)?;
-                let text = if options.prints_json { report.to_json() } else { report.to_text() };
-                Ok((text, if report.is_clean() { ExitCode::SUCCESS } else { WRONG_REPLIES.into() }))
-            }
-        });
-    match outcome {
-        Ok((text, code)) => {
-            let _ = writeln!(std::io::stdout(), "{}", text.trim_end());
-            code
-        }
-        Err(cause) => {
-            let _ = writeln!(std::io::stderr(), "ebbcache-bench: {cause}");
-            FAILED.into()
-        }
-    }
+    run().unwrap_or_else(|cause| {
+        let _ = writeln!(std::io::stderr(), "ebbcache-bench: {cause}");
+        FAILED.into()
+    })
 }
 
-fn run(options: &Options) -> Result<Report, String> {
-    let workload = Workload::new(options)?;
-    let mut engine = Engine::connect(options)?;
-    if options.prefills {
-        let (filling, plan) = Workload::prefill(options);
-        let filled = engine.run(filling, &plan, "filling")?;
-        if let Some(error) = filled.first_problem {
-            return Err(format!("cannot fill the cache: {error}"));
+fn run() -> Result<ExitCode, Box<dyn std::error::Error>> {
+    let print = |text: String| _ = writeln!(std::io::stdout(), "{}", text.trim_end());
+    let options = match options::parse(std::env::args_os().skip(1))? {
+        Invocation::Run(options) => options,
+        Invocation::Print(text) => {
+            print(text);
+            return Ok(ExitCode::SUCCESS);
         }
+    };
+    let (report, stop) = session::run(&options)?;
+    print(if options.prints_json { report.to_json() } else { report.to_text() });
+    match stop {
+        Some(Stop::Failure(cause)) => Err(cause.into()),
+        Some(Stop::Signal(number)) => Ok((SIGNALLED + number).into()),
+        None if report.tally.first_problem.is_some() => Ok(WRONG_REPLIES.into()),
+        None => Ok(ExitCode::SUCCESS),
     }
-    let cpu_before = report::server_cpu(options)?;
-    let tally = engine.run(workload, &options.plan, "running")?;
-    let server_cpu =
-        report::server_cpu(options)?.zip(cpu_before).map(|(after, before)| after - before);
-    Ok(Report::new(tally, server_cpu, options))
 }

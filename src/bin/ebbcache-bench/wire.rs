@@ -1,13 +1,18 @@
-//! Gets and sets in each protocol, and what their responses say.
+//! Requests in each protocol, and what their responses say.
 
-use ebbcache::internal::{Header, REQUEST_MAGIC, Response, Status, opcode, push_field};
+use ebbcache::internal::{
+    Header, REQUEST_MAGIC, Response, Status, opcode, parse_binary, parse_text, push_field,
+};
 
-use crate::content::Content;
+use crate::content::{Content, push_key, value_len};
 use crate::options::Protocol;
+use crate::request::{Operation, Request};
+
+/// As a counter's exptime in the binary protocol: do not create it.
+const DO_NOT_SEED: u32 = u32::MAX;
 
 pub struct Wire {
     pub protocol: Protocol,
-    pub exptime: u32,
     pub content: Content,
 }
 
@@ -20,80 +25,138 @@ pub enum Answer<'a> {
     /// The end of a text get, or a miss.
     End,
     Hit(&'a [u8]),
-    Stored,
+    Done,
+    /// A write's condition did not hold, as that its key is there.
+    Declined,
     Other(&'a [u8]),
 }
 
-impl Wire {
-    #[inline]
-    pub fn push_get(&self, out: &mut Vec<u8>, keys: impl Iterator<Item = u64>) {
-        match self.protocol {
-            Protocol::Text => out.extend_from_slice(b"get"),
-            Protocol::Gets => out.extend_from_slice(b"gets"),
-            Protocol::Meta => out.extend_from_slice(b"mg"),
-            Protocol::Binary => {
-                return keys.for_each(|key| self.push_packet(out, opcode::GET, &[], key, 0));
-            }
-        }
-        for key in keys {
-            out.push(b' ');
-            self.content.push_key(out, key);
-        }
-        out.extend_from_slice(if self.protocol == Protocol::Meta { b" v f\r\n" } else { b"\r\n" });
-    }
-
-    #[inline]
-    pub fn push_set(&self, out: &mut Vec<u8>, key: u64) {
-        let len = self.content.value_len(key);
-        if self.protocol == Protocol::Binary {
-            self.push_packet(out, opcode::SET, &u64::from(self.exptime).to_be_bytes(), key, len);
-            return self.content.push_value(out, key);
-        }
-        out.extend_from_slice(if self.protocol == Protocol::Meta { b"ms " } else { b"set " });
-        self.content.push_key(out, key);
-        if self.protocol == Protocol::Meta {
-            push_field(out, len as u64);
-            out.extend_from_slice(b" T");
-            out.extend_from_slice(itoa::Buffer::new().format(self.exptime).as_bytes());
-        } else {
-            out.extend_from_slice(b" 0");
-            push_field(out, self.exptime.into());
-            push_field(out, len as u64);
-        }
-        out.extend_from_slice(b"\r\n");
-        self.content.push_value(out, key);
-        out.extend_from_slice(b"\r\n");
-    }
-
-    fn push_packet(
-        &self,
-        out: &mut Vec<u8>,
-        opcode: u8,
-        extras: &[u8],
-        key: u64,
-        value_len: usize,
-    ) {
-        let header = Header { magic: REQUEST_MAGIC, opcode, ..Header::default() };
-        // Pushed with a stand-in of the key's length, which the key then replaces.
-        header.push(out, extras, &[0; 250][..self.content.key_len()], value_len);
-        out.truncate(out.len() - self.content.key_len());
-        self.content.push_key(out, key);
+/// An operation's text command, meta command, meta flags and opcode.
+fn spellings(operation: Operation) -> (&'static [u8], &'static [u8; 3], &'static [u8], u8) {
+    match operation {
+        Operation::Get => (b"get ", b"mg ", b" v f", opcode::GET),
+        Operation::Set => (b"set ", b"ms ", b"", opcode::SET),
+        Operation::Add => (b"add ", b"ms ", b" ME", opcode::ADD),
+        Operation::Replace => (b"replace ", b"ms ", b" MR", opcode::REPLACE),
+        Operation::Append => (b"append ", b"ms ", b" MA", opcode::APPEND),
+        Operation::Prepend => (b"prepend ", b"ms ", b" MP", opcode::PREPEND),
+        Operation::Delete => (b"delete ", b"md ", b"", opcode::DELETE),
+        Operation::Increment => (b"incr ", b"ma ", b"", opcode::INCREMENT),
+        Operation::Decrement => (b"decr ", b"ma ", b" MD", opcode::DECREMENT),
     }
 }
 
+fn has_a_value(request: &Request) -> bool {
+    use Operation::*;
+    matches!(request.operation, Set | Add | Replace | Append | Prepend)
+}
+
+impl Wire {
+    /// Several requests are the keys of one multiget.
+    #[inline]
+    pub fn push(&self, out: &mut Vec<u8>, requests: &[Request]) {
+        let request = &requests[0];
+        match self.protocol {
+            Protocol::Binary => push_packet_head(out, request),
+            Protocol::Meta => push_meta_line(out, request),
+            _ if request.operation == Operation::Get => {
+                out.extend_from_slice(b"get");
+                if self.protocol == Protocol::Gets {
+                    out.push(b's');
+                }
+                for request in requests {
+                    out.push(b' ');
+                    push_key(out, request);
+                }
+                out.extend_from_slice(b"\r\n");
+            }
+            _ => push_write_line(out, request),
+        }
+        if has_a_value(request) {
+            self.content.push_value(out, request);
+            if self.protocol != Protocol::Binary {
+                out.extend_from_slice(b"\r\n");
+            }
+        }
+    }
+
+    /// The first answer and its length, none if it is not whole yet, or what is wrong with it.
+    #[inline]
+    pub fn parse<'a>(&self, input: &'a [u8]) -> Result<Option<(Answer<'a>, usize)>, &'static str> {
+        let is_binary = self.protocol == Protocol::Binary;
+        let parsed = if is_binary { parse_binary(input) } else { parse_text(input) }?;
+        Ok(parsed.map(|(response, len)| (interpret(response), len)))
+    }
+}
+
+fn push_write_line(out: &mut Vec<u8>, request: &Request) {
+    out.extend_from_slice(spellings(request.operation).0);
+    push_key(out, request);
+    if has_a_value(request) {
+        out.extend_from_slice(b" 0");
+        push_field(out, request.exptime.into());
+        push_field(out, value_len(request) as u64);
+    } else if request.operation != Operation::Delete {
+        out.extend_from_slice(b" 1");
+    }
+    out.extend_from_slice(b"\r\n");
+}
+
+fn push_meta_line(out: &mut Vec<u8>, request: &Request) {
+    let (_, command, flags, _) = spellings(request.operation);
+    out.extend_from_slice(command);
+    push_key(out, request);
+    if has_a_value(request) {
+        push_field(out, value_len(request) as u64);
+        out.extend_from_slice(b" T");
+        out.extend_from_slice(itoa::Buffer::new().format(request.exptime).as_bytes());
+    }
+    out.extend_from_slice(flags);
+    out.extend_from_slice(b"\r\n");
+}
+
+fn push_packet_head(out: &mut Vec<u8>, request: &Request) {
+    let mut extras = [0; 20];
+    let extras_len = match request.operation {
+        Operation::Set | Operation::Add | Operation::Replace => {
+            extras[4..8].copy_from_slice(&request.exptime.to_be_bytes());
+            8
+        }
+        Operation::Increment | Operation::Decrement => {
+            extras[..8].copy_from_slice(&1u64.to_be_bytes());
+            extras[16..].copy_from_slice(&DO_NOT_SEED.to_be_bytes());
+            20
+        }
+        _ => 0,
+    };
+    let opcode = spellings(request.operation).3;
+    let header = Header { magic: REQUEST_MAGIC, opcode, ..Header::default() };
+    let (key_len, len) = (request.key_len.into(), has_a_value(request).then(|| value_len(request)));
+    // Pushed with a stand-in of the key's length, which the key then replaces.
+    header.push(out, &extras[..extras_len], &[0; 250][..key_len], len.unwrap_or(0));
+    out.truncate(out.len() - key_len);
+    push_key(out, request);
+}
+
 #[inline]
-pub fn interpret(response: Response) -> Answer {
+fn interpret(response: Response) -> Answer {
     match response {
         Response::Value { key, data, .. } => Answer::Listed { key, value: data },
         Response::MetaValue { data, .. } => Answer::Hit(data),
         Response::Line(b"END" | b"EN") => Answer::End,
-        Response::Line(b"STORED" | b"HD") => Answer::Stored,
+        Response::Line(b"STORED" | b"HD" | b"DELETED" | [b'0'..=b'9', ..]) => Answer::Done,
+        Response::Line(b"NOT_STORED" | b"NS" | b"NOT_FOUND" | b"NF") => Answer::Declined,
         Response::Line(line) => Answer::Other(line),
-        Response::Packet { header, data, .. } => match (header.opcode, header.status) {
-            (opcode::GET, 0) => Answer::Hit(data),
-            (opcode::GET, status) if status == Status::NotFound as u16 => Answer::End,
-            (opcode::SET, 0) => Answer::Stored,
-            _ => Answer::Other(data),
-        },
+        Response::Packet { header, data, .. } => {
+            match (header.opcode, Status::from_code(header.status)) {
+                (opcode::GET, Some(Status::Ok)) => Answer::Hit(data),
+                (opcode::GET, Some(Status::NotFound)) => Answer::End,
+                (_, Some(Status::Ok)) => Answer::Done,
+                (_, Some(Status::NotFound | Status::Exists | Status::NotStored)) => {
+                    Answer::Declined
+                }
+                _ => Answer::Other(data),
+            }
+        }
     }
 }

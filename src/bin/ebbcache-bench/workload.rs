@@ -1,26 +1,24 @@
 //! Which keys are asked for, and how.
 
-use std::io::Read;
-
+use crate::content::mix;
 use crate::options::{Distribution, Options, Pattern, Plan};
+use crate::request::{Form, Operation, Request};
+use crate::trace::{self, Trace};
+use crate::zipf::Zipf;
 
 /// Above every other key's number, and still twelve digits.
 const FIRST_ONE_OFF_KEY: u64 = 300_000_000_000;
 const ONE_OFF_KEYS: u64 = 600_000_000_000;
 const PREFILL_BATCH_BYTES: usize = 16 * 1024;
 
-pub enum Request {
-    /// The engine draws the further keys of a multiget.
-    Get(u64),
-    Set(u64),
-}
-
 pub struct Workload {
-    pub pattern: Pattern,
+    pattern: Pattern,
     keys: Keys,
     key_count: u64,
     first_key: u64,
     one_off_share: f64,
+    multiget: usize,
+    shape: Shape,
     random: fastrand::Rng,
     /// How many keys were drawn in sequence.
     position: u64,
@@ -31,86 +29,123 @@ enum Keys {
     Uniform,
     Sequential,
     Zipf(Zipf),
-    Trace(Vec<u8>),
+    Trace(Trace),
 }
 
-fn read_trace(path: &str) -> Result<Vec<u8>, String> {
-    let mut trace = Vec::new();
-    let read = match path {
-        "-" => std::io::stdin().read_to_end(&mut trace),
-        _ => std::fs::File::open(path).and_then(|mut file| file.read_to_end(&mut trace)),
-    };
-    match read {
-        Err(error) => Err(format!("cannot read the trace {path:?}: {error}")),
-        Ok(_) if trace.starts_with(b"\xfd7zXZ") => {
-            Err(format!("{path:?} is compressed: use xz -dc FILE | ebbcache-bench --trace -"))
-        }
-        Ok(len) if len == 0 || len % 4 != 0 => {
-            Err(format!("{path:?} is not a series of 32-bit keys"))
-        }
-        Ok(_) => Ok(trace),
+/// What a request is like, unless a trace says otherwise.
+#[derive(Clone, Copy)]
+struct Shape {
+    key_len: u8,
+    least_value_len: u32,
+    value_lens: u64,
+    exptime: u32,
+}
+
+impl Shape {
+    #[inline]
+    fn request(self, operation: Operation, key: u64) -> Request {
+        let Shape { key_len, exptime, .. } = self;
+        let value_len = self.least_value_len + ((mix(!key) * self.value_lens) >> 32) as u32;
+        Request { operation, key, key_len, form: Form::Whole, value_len, exptime }
     }
 }
 
 impl Workload {
     pub fn new(options: &Options) -> Result<Workload, String> {
-        let keys = match (&options.trace, options.distribution) {
-            (Some(path), _) => Keys::Trace(read_trace(path)?),
+        let mut workload = Workload::prefill(options).0;
+        (workload.pattern, workload.one_off_share) = (options.pattern, options.one_off_share);
+        workload.keys = match (&options.trace, options.distribution) {
+            (Some(source), _) => {
+                let shape = workload.shape;
+                let plain = |number| shape.request(Operation::Get, options.first_key + number);
+                let trace = trace::read(source, &plain)?;
+                if !trace.has_writes() {
+                    workload.pattern = Pattern::CacheAside;
+                }
+                Keys::Trace(trace)
+            }
             (_, Distribution::Uniform) => Keys::Uniform,
             (_, Distribution::Sequential) => Keys::Sequential,
             (_, Distribution::Zipf(exponent)) => Keys::Zipf(Zipf::new(options.keys, exponent)),
         };
-        Ok(Workload {
-            keys,
-            pattern: options.pattern,
-            one_off_share: options.one_off_share,
-            ..Workload::prefill(options).0
-        })
+        match workload.remaining() {
+            Some(len) if len <= options.warm_up => {
+                Err(format!("--warm-up leaves none of the trace's {len} requests"))
+            }
+            _ => Ok(workload),
+        }
     }
 
     /// Sets every key once.
     pub fn prefill(options: &Options) -> (Workload, Plan) {
+        let (least, most) = options.value_bytes.clone().into_inner();
         let workload = Workload {
             pattern: Pattern::Mixed { get_share: 0.0 },
             keys: Keys::Sequential,
             key_count: options.keys,
             first_key: options.first_key,
             one_off_share: 0.0,
+            multiget: options.multiget,
+            shape: Shape {
+                key_len: options.key_bytes,
+                least_value_len: least,
+                value_lens: u64::from(most - least) + 1,
+                exptime: options.exptime,
+            },
             random: fastrand::Rng::with_seed(options.seed),
             position: 0,
             is_reads_turn: false,
         };
-        let depth = (PREFILL_BATCH_BYTES / (options.value_bytes.end() + 100)).max(1);
+        let depth = (PREFILL_BATCH_BYTES / (most as usize + 100)).max(1);
         (workload, Plan { depth, rate: None, duration: None, requests: Some(options.keys) })
     }
 
-    /// The requests that it has, if it ends by itself.
-    pub fn length(&self) -> Option<u64> {
-        if let Keys::Trace(trace) = &self.keys { Some(trace.len() as u64 / 4) } else { None }
+    pub fn trace(&self) -> Option<&Trace> {
+        if let Keys::Trace(trace) = &self.keys { Some(trace) } else { None }
     }
 
+    /// The requests that it still has, if it ends by itself.
+    pub fn remaining(&self) -> Option<u64> {
+        self.trace().map(|trace| trace.len() as u64 - self.position)
+    }
+
+    pub fn fills_misses(&self) -> bool {
+        self.pattern == Pattern::CacheAside
+    }
+
+    /// Whether the requests for a key must reach the server in their order.
+    pub fn keeps_order(&self) -> bool {
+        self.trace().is_some()
+    }
+
+    /// Replaces `command` by the next: one request, or the keys of a multiget.
     #[inline]
-    pub fn next_request(&mut self) -> Request {
+    pub fn next_command(&mut self, command: &mut Vec<Request>) {
+        command.clear();
         match self.pattern {
             Pattern::Mixed { get_share } if self.random.f64() >= get_share => {
-                Request::Set(self.next_key())
+                command.push(self.draw(Operation::Set))
             }
-            Pattern::Mixed { .. } | Pattern::CacheAside => Request::Get(self.next_key()),
             Pattern::ReadLater { keys_between } => {
-                if std::mem::take(&mut self.is_reads_turn) {
-                    return Request::Get(self.first_key + self.position - 1 - keys_between);
-                }
-                self.position += 1;
-                self.is_reads_turn = self.position > keys_between;
-                Request::Set(self.first_key + self.position - 1)
+                let (operation, back) = if std::mem::take(&mut self.is_reads_turn) {
+                    (Operation::Get, keys_between)
+                } else {
+                    self.position += 1;
+                    self.is_reads_turn = self.position > keys_between;
+                    (Operation::Set, 0)
+                };
+                let key = self.first_key + self.position - 1 - back;
+                command.push(self.shape.request(operation, key));
             }
+            _ => (0..self.multiget).for_each(|_| command.push(self.draw(Operation::Get))),
         }
     }
 
     #[inline]
-    pub fn next_key(&mut self) -> u64 {
+    fn draw(&mut self, operation: Operation) -> Request {
         if self.one_off_share > 0.0 && self.random.f64() < self.one_off_share {
-            return FIRST_ONE_OFF_KEY + self.random.u64(..ONE_OFF_KEYS);
+            let key = FIRST_ONE_OFF_KEY + self.random.u64(..ONE_OFF_KEYS);
+            return self.shape.request(operation, key);
         }
         let position = self.position;
         self.position += 1;
@@ -118,64 +153,11 @@ impl Workload {
             Keys::Uniform => self.random.u64(..self.key_count),
             Keys::Sequential => position % self.key_count,
             Keys::Zipf(zipf) => zipf.rank(&mut self.random) - 1,
-            Keys::Trace(trace) => {
-                let keys = trace.as_chunks().0;
-                u32::from_be_bytes(keys[position as usize % keys.len()]).into()
+            Keys::Trace(Trace::Text { requests, .. }) => return requests[position as usize],
+            Keys::Trace(Trace::Binary(keys)) => {
+                u32::from_be_bytes(keys.as_chunks().0[position as usize]).into()
             }
         };
-        self.first_key + offset
-    }
-}
-
-/// Draws by rejection-inversion (Hörmann and Derflinger), which needs no table.
-struct Zipf {
-    exponent: f64,
-    ranks: f64,
-    area: std::ops::Range<f64>,
-}
-
-impl Zipf {
-    fn new(ranks: u64, exponent: f64) -> Zipf {
-        // The integral has another form at exactly 1.
-        let exponent = if (exponent - 1.0).abs() < 1e-6 { 1.0 - 1e-6 } else { exponent };
-        let mut zipf = Zipf { exponent, ranks: ranks as f64, area: 0.0..0.0 };
-        zipf.area = zipf.integral(1.5) - 1.0..zipf.integral(zipf.ranks + 0.5);
-        zipf
-    }
-
-    fn integral(&self, x: f64) -> f64 {
-        x.powf(1.0 - self.exponent) / (1.0 - self.exponent)
-    }
-
-    fn rank(&self, random: &mut fastrand::Rng) -> u64 {
-        loop {
-            let area = self.area.start + random.f64() * (self.area.end - self.area.start);
-            let x = (area * (1.0 - self.exponent)).powf(1.0 / (1.0 - self.exponent));
-            let rank = x.round().clamp(1.0, self.ranks);
-            if x >= rank || area >= self.integral(rank + 0.5) - rank.powf(-self.exponent) {
-                return rank as u64;
-            }
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn zipf_draws_each_rank_as_often_as_its_law_says() {
-        for exponent in [0.0, 0.9, 1.0, 2.0] {
-            let (zipf, mut random, mut counts) =
-                (Zipf::new(5, exponent), fastrand::Rng::with_seed(1), [0.0; 5]);
-            (0..100_000).for_each(|_| counts[zipf.rank(&mut random) as usize - 1] += 1e-5);
-            let weights = [1.0, 2.0, 3.0, 4.0, 5.0].map(|rank: f64| rank.powf(-exponent));
-            for (share, weight) in counts.iter().zip(weights) {
-                assert!(
-                    (share - weight / weights.iter().sum::<f64>()).abs() < 0.005,
-                    "{exponent}: {counts:?}"
-                );
-            }
-        }
+        self.shape.request(operation, self.first_key + offset)
     }
 }

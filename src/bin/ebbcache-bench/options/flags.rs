@@ -1,0 +1,83 @@
+//! The flags, and the named loads that give defaults for them.
+
+use ebbcache::internal::{CONNECTION_FLAGS, Flag, Program};
+
+pub const PROGRAM: Program = Program {
+    name: "ebbcache-bench",
+    summary: "load generator for memcached-compatible servers",
+    usage: USAGE,
+    flags: &[CONNECTION_FLAGS, FLAGS],
+    subcommands: &[],
+};
+
+const USAGE: &str = "Usage: ebbcache-bench [OPTION...]
+
+Sends load to a memcached-compatible server, and checks every value that it reads.
+
+A trace is text with a key on each line and an optional size, CSV with a header, the format of
+twitter/cache-trace, or 32-bit big-endian keys. One without writes is replayed cache-aside.
+
+Exit code: 0, or 1 after a wrong value or an error reply, or 2 if it could not run to the end.
+Ctrl-C prints the report so far, and gives 130.";
+
+const FLAGS: &[Flag] = &[
+    (
+        "w",
+        "workload",
+        "NAME",
+        "defaults from a named load: twitter-52, twitter-29, twitter-12 or chunks",
+    ),
+    ("c", "connections", "N", "connections (32)"),
+    ("d", "depth", "N", "requests in each batch of a connection (1)"),
+    (
+        "",
+        "rate",
+        "N",
+        "send N requests a second without waiting for replies, and measure latency from when each was due",
+    ),
+    ("t", "duration", "SECONDS", "how long to run (5, unless -n or --trace sets the end)"),
+    ("n", "requests", "N", "stop after this many requests"),
+    ("", "warm-up", "N", "first send this many requests that are not counted (0)"),
+    ("", "udp", "", "send each request as a datagram; one without a reply in 0.5 s is lost"),
+    ("", "protocol", "NAME", "text, gets, meta or binary (text)"),
+    ("g", "gets", "PERCENT", "the share of gets; the rest are sets (90)"),
+    ("", "multiget", "N", "keys in each get, for text and gets (1)"),
+    ("", "cache-aside", "", "only get, and set each key that misses"),
+    ("", "read-later", "N", "set each key once, and get it N keys later"),
+    ("k", "keys", "N", "distinct keys (100000)"),
+    ("", "first-key", "N", "the number of the first key (0)"),
+    ("", "distribution", "NAME", "uniform, sequential, or zipf[:EXPONENT] (uniform; 0.9)"),
+    ("", "one-off", "PERCENT", "the share of requests for keys that never come again (0)"),
+    ("", "trace", "FILE", "replay these requests; - is stdin"),
+    (
+        "",
+        "trace-columns",
+        "NAME,...",
+        "what they hold, of key, size, item_size, key_size, operation, ttl, and _ to skip one",
+    ),
+    ("", "trace-format", "NAME", "where that is unclear: text or binary"),
+    ("", "key-size", "BYTES", "from 16 to 250 (20)"),
+    (
+        "v",
+        "value-size",
+        "BYTES[-BYTES]",
+        "a size, or a range that keys are spread over evenly (100)",
+    ),
+    ("", "ttl", "EXPTIME", "the exptime of sets (0)"),
+    ("", "no-prefill", "", "do not store every key first"),
+    ("", "unchecked", "", "take any value for any key"),
+    ("", "seed", "N", "for the random choices, one-off keys included (1)"),
+    ("", "server-pid", "PID", "also report this local process's CPU time"),
+    ("", "json", "", "print JSON"),
+    ("q", "quiet", "", "show no progress"),
+    ("h", "help", "", "print this help"),
+    ("V", "version", "", "print the version"),
+];
+
+/// The first three follow the statistics that twitter/cache-trace gives for those clusters.
+pub const WORKLOADS: &[(&str, &str)] = &[
+    ("twitter-52", "key-size=20 value-size=273 distribution=zipf:1.21 gets=91"),
+    ("twitter-29", "key-size=36 value-size=799 distribution=zipf:1.23 gets=86"),
+    ("twitter-12", "key-size=44 value-size=1030 distribution=zipf:0.30 gets=20 ttl=300"),
+    ("chunks", "key-size=64 value-size=64000 keys=800 multiget=16 gets=90"),
+];

@@ -1,0 +1,223 @@
+//! The command line.
+
+mod chosen;
+mod flags;
+
+use std::ffi::OsString;
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+use std::time::Duration;
+
+pub use chosen::{Distribution, Options, Pattern, Plan, Protocol, settings};
+use ebbcache::client;
+use ebbcache::internal::{builder_from_options, last_option};
+use flags::{PROGRAM, WORKLOADS};
+use getopts::Matches;
+
+use crate::request::{KEY_BYTES, MOST_VALUE_BYTES};
+use crate::trace::{Columns, Format, Source};
+
+const MOST_KEYS: u64 = 100_000_000_000;
+/// Replies over UDP are told apart by an id of 16 bits.
+const MOST_UDP_DEPTH: usize = 10_000;
+
+pub enum Invocation {
+    Run(Box<Options>),
+    Print(String),
+}
+
+pub fn parse(arguments: impl Iterator<Item = OsString>) -> Result<Invocation, String> {
+    let options = PROGRAM.options();
+    let matches = options.parse(arguments).map_err(|error| format!("{error}; see --help"))?;
+    if let Some(text) = PROGRAM.generated(&matches)? {
+        return Ok(Invocation::Print(text));
+    }
+    let mut given = Given { matches, workload: None };
+    match given.matches.free.first() {
+        _ if given.has("help") => Ok(Invocation::Print(options.usage(PROGRAM.usage))),
+        _ if given.has("version") => {
+            Ok(Invocation::Print(format!("ebbcache-bench {}", env!("CARGO_PKG_VERSION"))))
+        }
+        Some(word) => Err(format!("unexpected argument {word:?}; see --help")),
+        None => {
+            given.workload = given.choice("workload", WORKLOADS)?;
+            let options = given.options()?;
+            given.check_together(&options).map(|()| Invocation::Run(Box::new(options)))
+        }
+    }
+}
+
+fn read_distribution(text: &str) -> Option<Distribution> {
+    match text.split_once(':').unwrap_or((text, "0.9")) {
+        ("uniform", _) => Some(Distribution::Uniform),
+        ("sequential", _) => Some(Distribution::Sequential),
+        ("zipf", exponent) => exponent
+            .parse()
+            .ok()
+            .filter(|exponent| (0.0..=10.0).contains(exponent))
+            .map(Distribution::Zipf),
+        _ => None,
+    }
+}
+
+fn read_sizes(text: &str) -> Option<RangeInclusive<u32>> {
+    let (least, most) = text.split_once('-').unwrap_or((text, text));
+    Some(least.parse().ok()?..=most.parse().ok()?)
+        .filter(|sizes| !sizes.is_empty() && *sizes.end() <= MOST_VALUE_BYTES)
+}
+
+struct Given {
+    matches: Matches,
+    /// Its name and its defaults.
+    workload: Option<(&'static str, &'static str)>,
+}
+
+impl Given {
+    fn has(&self, name: &str) -> bool {
+        self.matches.opt_present(name)
+    }
+
+    fn value<T>(
+        &self,
+        name: &str,
+        expected: &str,
+        read: impl Fn(&str) -> Option<T>,
+    ) -> Result<Option<T>, String> {
+        let mut defaults = self.workload.iter().flat_map(|workload| workload.1.split(' '));
+        let default = defaults.find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='));
+        let text = last_option(&self.matches, name).or(default.map(String::from));
+        text.map(|text| {
+            read(&text).ok_or_else(|| format!("--{name} {text:?}: expected {expected}"))
+        })
+        .transpose()
+    }
+
+    fn number<T: FromStr + PartialOrd + Display>(
+        &self,
+        name: &str,
+        range: RangeInclusive<T>,
+    ) -> Result<Option<T>, String> {
+        let expected = format!("a number from {} to {}", range.start(), range.end());
+        self.value(name, &expected, |text| {
+            text.parse().ok().filter(|number| range.contains(number))
+        })
+    }
+
+    fn share(&self, name: &str) -> Result<Option<f64>, String> {
+        Ok(self.number(name, 0.0..=100.0)?.map(|percent| percent / 100.0))
+    }
+
+    fn choice<T: Copy>(
+        &self,
+        name: &str,
+        choices: &[(&'static str, T)],
+    ) -> Result<Option<(&'static str, T)>, String> {
+        let names: Vec<_> = choices.iter().map(|choice| choice.0).collect();
+        let expected = format!("one of {}", names.join(", "));
+        self.value(name, &expected, |text| choices.iter().copied().find(|choice| choice.0 == text))
+    }
+
+    fn trace(&self) -> Result<Option<Source>, String> {
+        let formats = [("text", Format::Text), ("binary", Format::Binary)];
+        let format = self.choice("trace-format", &formats)?.map(|choice| choice.1);
+        let columns =
+            last_option(&self.matches, "trace-columns").map(|list| Columns::listed(&list));
+        let columns = columns.transpose().map_err(|cause| format!("--trace-columns: {cause}"))?;
+        Ok(last_option(&self.matches, "trace").map(|path| Source { path, format, columns }))
+    }
+
+    fn pattern(&self) -> Result<Pattern, String> {
+        let replays = self.has("cache-aside") || self.has("trace");
+        match (replays, self.number("read-later", 0..=MOST_KEYS)?, self.has("gets")) {
+            (true, None, false) if self.has("cache-aside") => Ok(Pattern::CacheAside),
+            (true, None, false) => Ok(Pattern::Replay),
+            (false, Some(keys_between), false) => Ok(Pattern::ReadLater { keys_between }),
+            (false, None, _) => {
+                Ok(Pattern::Mixed { get_share: self.share("gets")?.unwrap_or(0.9) })
+            }
+            _ => Err("choose one of --gets, --read-later, and --cache-aside or --trace".into()),
+        }
+    }
+
+    fn options(&self) -> Result<Options, String> {
+        let protocol = self.choice("protocol", &chosen::PROTOCOLS)?;
+        let protocol = protocol.map_or(Protocol::Text, |choice| choice.1);
+        let server =
+            builder_from_options(&self.matches, None).map_err(|error| error.to_string())?;
+        let (pattern, requests) = (self.pattern()?, self.number("requests", 1..=u64::MAX)?);
+        let duration = self.number("duration", 0.001..=1e7)?;
+        let duration = duration.or((requests.is_none() && !self.has("trace")).then_some(5.0));
+        let distributions = "uniform, sequential or zipf[:EXPONENT]";
+        Ok(Options {
+            server: server.protocol(match protocol {
+                Protocol::Binary => client::Protocol::Binary,
+                _ => client::Protocol::Text,
+            }),
+            uses_tls: self.has("tls-ca"),
+            uses_udp: self.has("udp"),
+            connections: self.number("connections", 1..=100_000)?.unwrap_or(32),
+            workload: self.workload.map(|workload| workload.0),
+            plan: Plan {
+                depth: self.number("depth", 1..=100_000)?.unwrap_or(1),
+                rate: self.number("rate", 1.0..=1e9)?,
+                duration: duration.map(Duration::from_secs_f64),
+                requests,
+            },
+            warm_up: self.number("warm-up", 0..=u64::MAX)?.unwrap_or(0),
+            protocol,
+            pattern,
+            multiget: self.number("multiget", 1..=100_000)?.unwrap_or(1),
+            keys: self.number("keys", 1..=MOST_KEYS)?.unwrap_or(100_000),
+            first_key: self.number("first-key", 0..=MOST_KEYS)?.unwrap_or(0),
+            distribution: self
+                .value("distribution", distributions, read_distribution)?
+                .unwrap_or(Distribution::Uniform),
+            one_off_share: self.share("one-off")?.unwrap_or(0.0),
+            trace: self.trace()?,
+            key_bytes: self.number("key-size", KEY_BYTES)?.unwrap_or(20),
+            value_bytes: self
+                .value("value-size", "BYTES or LEAST-MOST", read_sizes)?
+                .unwrap_or(100..=100),
+            exptime: self.number("ttl", 0..=u32::MAX)?.unwrap_or(0),
+            prefills: !self.has("no-prefill")
+                && matches!(pattern, Pattern::Mixed { get_share } if get_share > 0.0),
+            checks_values: !self.has("unchecked"),
+            seed: self.number("seed", 0..=u64::MAX)?.unwrap_or(1),
+            server_pid: self.number("server-pid", 1..=i32::MAX)?,
+            prints_json: self.has("json"),
+            is_quiet: self.has("quiet"),
+        })
+    }
+
+    fn check_together(&self, options: &Options) -> Result<(), String> {
+        let Options { connections, multiget, pattern, protocol, plan, uses_udp, .. } = *options;
+        let could_overtake = matches!(pattern, Pattern::ReadLater { keys_between }
+            if connections > 1 && keys_between < (connections * plan.depth) as u64);
+        let conflicts = [
+            (
+                multiget > 1 && matches!(protocol, Protocol::Meta | Protocol::Binary),
+                "--multiget is for text and gets; in the other protocols, a multiget is a pipeline (--depth)",
+            ),
+            (
+                could_overtake,
+                "--read-later needs at least connections × depth keys, or a get could overtake its set",
+            ),
+            (self.has("workload") && self.has("trace"), "choose one of --workload and --trace"),
+            (
+                multiget > 1 && (self.has("trace") || self.has("read-later")),
+                "--multiget does not go with --trace or --read-later",
+            ),
+            (
+                !self.has("trace") && (self.has("trace-columns") || self.has("trace-format")),
+                "--trace-columns and --trace-format need --trace",
+            ),
+            (uses_udp && (options.uses_tls || self.has("user")), "UDP has neither TLS nor logins"),
+            (uses_udp && plan.depth > MOST_UDP_DEPTH, "--udp takes a depth of up to 10000"),
+        ];
+        conflicts
+            .iter()
+            .find(|conflict| conflict.0)
+            .map_or(Ok(()), |conflict| Err(conflict.1.into()))
+    }
+}
