@@ -19,6 +19,7 @@ mod write;
 
 use std::io;
 
+pub use eviction::log::Evicted;
 pub use memory::Handle;
 pub use memory::class::Class;
 pub use memory::header::Mark;
@@ -32,6 +33,7 @@ use crate::limits::{BYTES_PER_WORK, ITEM_LIMIT_OVERHEAD_BYTES};
 use crate::operation::Refusal;
 use crate::time::{Deadline, Now};
 use counts::{Census, Events};
+use eviction::log::EvictionLog;
 use eviction::policy::Policy;
 use index::Index;
 use index::hashing::KeyHasher;
@@ -50,6 +52,9 @@ pub struct Settings {
     pub item_limit_bytes: usize,
     pub evicts: bool,
     pub uses_cas: bool,
+    /// How much of the memory is made resident at the start, so that growth takes no page faults.
+    pub fault_in_bytes: usize,
+    /// For that part only, as faulting a huge page in can take milliseconds.
     pub huge_pages: bool,
     /// Makes hashing and eviction repeatable, for tests.
     pub seed: Option<u64>,
@@ -62,6 +67,7 @@ impl Settings {
             item_limit_bytes: crate::limits::MIB.min(memory_bytes / 2),
             evicts: true,
             uses_cas: true,
+            fault_in_bytes: 0,
             huge_pages: false,
             seed: None,
         }
@@ -73,6 +79,14 @@ impl Settings {
 pub struct Key<'a> {
     pub bytes: &'a [u8],
     hash: u32,
+}
+
+impl Key<'_> {
+    /// Seeded, so clients cannot choose it.
+    #[inline]
+    pub fn hash(&self) -> u32 {
+        self.hash
+    }
 }
 
 /// Everything about an item but its key and value.
@@ -103,6 +117,7 @@ pub struct Store {
     hasher: KeyHasher,
     wheel: Wheel,
     policy: Policy,
+    eviction_log: Option<EvictionLog>,
     census: Census,
     events: Events,
     random: fastrand::Rng,
@@ -117,12 +132,13 @@ pub struct Store {
 
 impl Store {
     pub fn new(settings: Settings, now: Now) -> io::Result<Store> {
-        Ok(Store {
-            memory: Memory::new(with_most_loan(settings.memory_bytes), settings.huge_pages)?,
+        let mut store = Store {
+            memory: Memory::new(with_most_loan(settings.memory_bytes))?,
             index: Index::new(),
             hasher: KeyHasher::new(settings.seed),
             wheel: Wheel::new(now.tick()),
             policy: Policy::new(settings.memory_bytes)?,
+            eviction_log: None,
             census: Census::new(),
             events: Events::default(),
             random: settings.seed.map_or_else(fastrand::Rng::new, fastrand::Rng::with_seed),
@@ -134,7 +150,10 @@ impl Store {
             handles: Vec::with_capacity(1024),
             joined_value: Vec::new(),
             settings,
-        })
+        };
+        let pages = store.allowed_pages().min(store.settings.fault_in_bytes / PAGE_BYTES);
+        store.memory.fault_in(pages, store.settings.huge_pages);
+        Ok(store)
     }
 
     #[inline]

@@ -42,7 +42,7 @@ fn max_entries(limit_bytes: usize) -> usize {
 impl Ghosts {
     pub fn new(limit_bytes: usize) -> io::Result<Ghosts> {
         let max_entries = max_entries(limit_bytes);
-        let table = Arena::new(max_entries * ENTRY_BYTES, false)?;
+        let table = Arena::new(max_entries * ENTRY_BYTES)?;
         Ok(Ghosts { table, entries: MIN_ENTRIES, max_entries, touched_bytes: 0 })
     }
 

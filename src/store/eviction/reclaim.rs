@@ -43,7 +43,7 @@ impl Store {
     }
 
     /// The pages that the limit leaves beside the index and the eviction data.
-    fn allowed_pages(&self) -> usize {
+    pub(in crate::store) fn allowed_pages(&self) -> usize {
         let other_bytes = self.index.bytes() + self.policy.ghosts.bytes();
         (self.settings.memory_bytes + self.borrowed_bytes()).saturating_sub(other_bytes)
             / (PAGE_BYTES + PAGE_BOOKKEEPING_BYTES)
@@ -256,6 +256,9 @@ impl Store {
         events.evicted_with_ttl += u64::from(item.deadline() != Deadline::NEVER);
         events.evicted_unfetched += u64::from(!item.has(Mark::Fetched));
         events.last_evicted_idle_secs = item.idle_secs(self.now);
+        if let Some(log) = &mut self.eviction_log {
+            log.add(&item, self.now);
+        }
         self.policy.note_eviction(hash, &item);
         self.remove(handle, hash);
     }

@@ -8,17 +8,31 @@ use memmap2::{Advice, MmapMut, MmapOptions, RemapOptions};
 
 use super::prefetch::prefetch;
 
+const SMALLEST_SYSTEM_PAGE_BYTES: usize = 4096;
+
 pub struct Arena {
     map: MmapMut,
-    huge_pages: bool,
 }
 
 impl Arena {
-    pub fn new(bytes: usize, huge_pages: bool) -> io::Result<Arena> {
+    pub fn new(bytes: usize) -> io::Result<Arena> {
         let map = MmapOptions::new().len(bytes).no_reserve_swap().map_anon()?;
-        // Only advice: a kernel without huge pages refuses both kinds.
-        let _ = map.advise(if huge_pages { Advice::HugePage } else { Advice::NoHugePage });
-        Ok(Arena { map, huge_pages })
+        // Only advice: a kernel without huge pages refuses it.
+        let _ = map.advise(Advice::NoHugePage);
+        Ok(Arena { map })
+    }
+
+    /// Makes the start of a new arena resident.
+    pub fn fault_in(&mut self, bytes: usize, huge_pages: bool) {
+        if huge_pages {
+            let _ = self.map.advise(Advice::HugePage);
+        }
+        if self.map.advise_range(Advice::PopulateWrite, 0, bytes).is_err() {
+            // Linux before 5.14.
+            self.map[..bytes].chunks_mut(SMALLEST_SYSTEM_PAGE_BYTES).for_each(|page| page[0] = 0);
+        }
+        // The huge pages stay. Later faults, and holes that are given back, form no new ones.
+        let _ = self.map.advise(Advice::NoHugePage);
     }
 
     pub fn grow_to(&mut self, bytes: usize) -> io::Result<()> {
@@ -32,10 +46,6 @@ impl Arena {
 
     /// Gives the system's pages that lie wholly inside `range` back. They then read as zeros.
     pub fn release(&mut self, range: Range<usize>) {
-        if std::mem::take(&mut self.huge_pages) {
-            // Otherwise the kernel would in time fill the hole to form a huge page again.
-            let _ = self.map.advise(Advice::NoHugePage);
-        }
         // SAFETY: `sysconf` has no preconditions.
         let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
         let whole_pages = range.start.next_multiple_of(page)..range.end / page * page;

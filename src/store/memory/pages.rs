@@ -68,25 +68,36 @@ pub struct Memory {
     /// Empty, resident pages. A list of lists, so that `clear` moves whole shelves here.
     spare: Vec<Vec<u32>>,
     spare_pages: usize,
+    /// Resident pages after the last of `pages`, which were never used.
+    fresh_pages: usize,
     released: Vec<u32>,
     /// In chunks that only readers still need.
     pub orphan_bytes: usize,
 }
 
 impl Memory {
-    pub fn new(limit_bytes: usize, huge_pages: bool) -> io::Result<Memory> {
+    pub fn new(limit_bytes: usize) -> io::Result<Memory> {
         let mut pages = Vec::with_capacity(limit_bytes / PAGE_BYTES);
         pages.push(Page::default());
         Ok(Memory {
-            arena: Arena::new(limit_bytes, huge_pages)?,
+            arena: Arena::new(limit_bytes)?,
             pages,
             shelves: std::array::from_fn(|_| Shelf::default()),
             loose_classes: 0,
             spare: vec![Vec::with_capacity(256)],
             spare_pages: 0,
+            fresh_pages: 0,
             released: Vec::new(),
             orphan_bytes: 0,
         })
+    }
+
+    /// Makes pages resident before any is taken.
+    pub fn fault_in(&mut self, pages: usize, huge_pages: bool) {
+        if pages > 0 {
+            self.arena.fault_in((1 + pages) * PAGE_BYTES, huge_pages);
+            self.fresh_pages = pages;
+        }
     }
 
     pub fn grow_to(&mut self, limit_bytes: usize) -> io::Result<()> {
@@ -163,15 +174,15 @@ impl Memory {
     }
 
     pub fn resident_pages(&self) -> usize {
-        self.pages.len() - 1 - self.released.len()
+        self.pages.len() - 1 + self.fresh_pages - self.released.len()
     }
 
     pub fn spare_pages(&self) -> usize {
-        self.spare_pages
+        self.spare_pages + self.fresh_pages
     }
 
     pub fn has_a_page_to_spare(&self) -> bool {
-        self.spare_pages > 0 || self.loose_classes != 0
+        self.spare_pages() > 0 || self.loose_classes != 0
     }
 
     pub fn pages_of(&self, class: Class) -> usize {
@@ -257,10 +268,16 @@ impl Memory {
 
     /// Gives one spare page back to the system, if there is one.
     pub fn release_a_page(&mut self) -> bool {
-        let Some(page) = self.pop_spare() else { return false };
-        let start = page as usize * PAGE_BYTES;
-        self.arena.release(start..start + PAGE_BYTES);
-        self.released.push(page);
+        // From the far end, so that the huge pages in use stay whole.
+        let page = if self.fresh_pages > 0 {
+            self.fresh_pages -= 1;
+            self.pages.len() + self.fresh_pages
+        } else {
+            let Some(page) = self.pop_spare() else { return false };
+            self.released.push(page);
+            page as usize
+        };
+        self.arena.release(page * PAGE_BYTES..(page + 1) * PAGE_BYTES);
         true
     }
 
@@ -328,6 +345,7 @@ impl Memory {
 
     fn shelve_new_page(&mut self, class: Class) {
         let number = self.pop_spare().or_else(|| self.released.pop()).unwrap_or_else(|| {
+            self.fresh_pages = self.fresh_pages.saturating_sub(1);
             self.pages.push(Page::default());
             self.pages.len() as u32 - 1
         });

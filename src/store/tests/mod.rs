@@ -366,6 +366,31 @@ fn without_eviction_a_full_store_refuses_and_keeps_what_it_has() {
     assert_eq!((store.hits(0..stored), store.read(&name(0))), (stored, Some(pattern(0, 8192))));
 }
 
+#[test]
+fn memory_that_was_faulted_in_is_used_and_given_back_as_the_index_grows() {
+    let mut store = store_with(4 * MIB, |settings| settings.fault_in_bytes = usize::MAX);
+    let at_first = store.resident_page_bytes();
+    assert!(at_first > 3800 * KIB);
+    store.fill(0..30_000, 8, 0);
+    assert!(store.resident_page_bytes() < at_first - 200 * KIB);
+    assert_eq!(store.hits(0..30_000), 30_000);
+    store.check_accounting();
+}
+
+#[test]
+fn every_eviction_is_logged_or_counted_while_someone_watches() {
+    let mut store = store(1);
+    store.log_evictions(true);
+    store.fill(0..5000, 300, 0);
+    let mut keys = Vec::new();
+    let left_out = store.take_evictions(|evicted| keys.push(evicted.key.clone()));
+    assert_eq!((keys.len(), left_out), (1024, store.evictions() - 1024));
+    assert!(keys.iter().all(|key| store.read(key).is_none()));
+    store.log_evictions(false);
+    store.fill(5000..6000, 300, 0);
+    assert_eq!(store.take_evictions(|_| panic!("nobody watches")), 0);
+}
+
 fn saved(store: &Store) -> Vec<u8> {
     let mut file = Vec::new();
     store.save(&mut file).unwrap();
