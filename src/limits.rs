@@ -12,9 +12,7 @@ pub const MAX_RELATIVE_EXPTIME_SECS: i64 = 30 * 24 * 60 * 60;
 /// What memcached counts against `-I` beside key and value. We count the same, so that both
 /// servers refuse the same values.
 pub const ITEM_LIMIT_OVERHEAD_BYTES: usize = 59;
-/// A `get` line: 400,000 keys of 20 bytes, or 33,000 of the longest.
-pub const MAX_GET_LINE_BYTES: usize = 8 * MIB;
-/// Any other line. No valid command comes near it.
+/// No valid command comes near it but a `get`, whose keys then run as they arrive.
 pub const MAX_LINE_BYTES: usize = 16 * KIB;
 /// A line this long that is no `get` and then stalls is junk, and memcached hangs up on it too.
 pub const JUNK_LINE_BYTES: usize = 2 * KIB;
@@ -69,12 +67,16 @@ pub const LOOK_AHEAD_REQUESTS: usize = 32;
 pub const PREVIEW_LEAD_REQUESTS: usize = 6;
 /// Default for `-R`: the requests of one connection in one turn.
 pub const DEFAULT_REQUESTS_PER_VISIT: usize = 256;
-/// After this long, the loop stops serving and looks for new events, signals and timers.
-pub const TURN_MICROS: u64 = 200;
-/// Connections whose replies are written in a row. Their writes add to a turn's length.
-pub const OUTBOX_CONNECTIONS: usize = 16;
-/// All of those replies together. It is less than the buffer budget's margin.
-pub const OUTBOX_BYTES: usize = 128 * KIB;
+/// After this long, a turn takes no further group of connections that were idle.
+pub const PROMPT_MICROS: u64 = 200;
+/// A turn's share for connections with a backlog. One of them always has a slice.
+pub const BACKLOG_MICROS: u64 = 100;
+/// Connections that are read, run and answered together.
+pub const GROUP_CONNECTIONS: usize = LOOK_AHEAD_REQUESTS;
+/// A group takes no further connection once it has this much input.
+pub const GROUP_INPUT_BYTES: usize = 32 * KIB;
+/// Past this, the rest of a group waits for the next.
+pub const GROUP_WORK: u64 = 2 * VISIT_WORK;
 /// Connections accepted from one listener in one turn.
 pub const ACCEPTS_PER_TURN: usize = 8;
 /// How soon a listener tries again after the process ran out of descriptors.
@@ -90,34 +92,33 @@ pub const SWEEP_STEP_CONNECTIONS: usize = 512;
 pub const LINGER_MS: u64 = 2000;
 /// How long a junk line may stall.
 pub const JUNK_LINE_MS: u64 = 1000;
+/// How long a refusal waits for a silent client to send the rest of its request.
+pub const WITHHOLD_MS: u64 = 800;
+/// For a whole TLS handshake.
+pub const HANDSHAKE_MS: u64 = 10_000;
+/// How long a server that stops goes on sending the replies that it owes.
+pub const STOP_MS: u64 = 5000;
+/// Between two warnings of a kind that clients can cause.
+pub const WARNING_INTERVAL_MS: u64 = 10_000;
 
 // Connection buffers
 
 /// One read into the shared buffer.
 pub const READ_BYTES: usize = 64 * KIB;
-/// One read towards the end of a large request.
-pub const LARGE_READ_BYTES: usize = MIB;
-/// One such read into memory that was never used, as each of its pages costs a fault.
-pub const FRESH_READ_BYTES: usize = 128 * KIB;
-/// The most that a buffer grows at once for a client that writes but does not read.
-pub const READ_AHEAD_STEP_BYTES: usize = MIB;
+/// How much of a large value must have arrived before it takes memory in the store.
+pub const LARGE_VALUE_START_BYTES: usize = 8 * KIB;
+/// One read that will most likely bring the start of a large value.
+pub const FIRST_READ_BYTES: usize = LARGE_VALUE_START_BYTES + KIB;
 /// Replies gathered before they are written.
 pub const WRITE_BYTES: usize = 128 * KIB;
-/// Reads and gathered replies when the buffer budget is short.
-pub const SQUEEZED_BYTES: usize = 2 * KIB;
-/// Values up to this size are still sent when the budget is short, but not desperately so.
-pub const MODEST_VALUE_BYTES: usize = 64 * KIB;
-/// A value this large goes from the store to the socket without a copy.
-pub const DIRECT_WRITE_BYTES: usize = 32 * KIB;
+/// Reads and gathered replies when the buffer budget is all but used up.
+pub const MIN_SLICE_BYTES: usize = 4 * KIB;
+/// One read into the store, or one write from it: a value of the default `-I`.
+pub const BULK_BYTES: usize = MIB;
 /// Default budget for all connection buffers together.
 pub const DEFAULT_BUFFER_BUDGET_BYTES: usize = 64 * MIB;
-/// Emptied buffers kept for reuse, so that large values cause no page faults.
-pub const BUFFER_POOL_BYTES: usize = 2 * MIB + 256 * KIB;
-/// When the budget is short, a holder that makes no progress for this long is closed. It is more
-/// than one TCP retransmission takes.
-pub const STALL_MS: u64 = 500;
-/// Moving less than this without finishing a request is a trickle, not progress.
-pub const PROGRESS_BYTES: usize = 16 * KIB;
+/// A client that has written far ahead and then been silent this long makes way for another one.
+pub const STALL_MS: u64 = 2000;
 
 /// The smallest buffer budget with which the largest request and the largest reply still fit
 /// beside everyone else's.

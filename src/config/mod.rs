@@ -12,8 +12,8 @@ use std::path::PathBuf;
 pub use error::FlagError;
 pub use flags::{Invocation, parse};
 
-use crate::limits::{KIB, MAX_GET_LINE_BYTES, READ_BYTES};
-use crate::protocol::{Limits, Protocol};
+use crate::limits::KIB;
+use crate::protocol::Protocol;
 use crate::store;
 
 #[derive(Clone, Debug)]
@@ -127,18 +127,4 @@ pub enum ClientCertificates {
     Ignored,
     CheckedIfSent,
     Required,
-}
-
-impl Config {
-    /// The most input that one connection may hold: its largest request, or requests that it
-    /// sends ahead while it does not read.
-    pub fn input_cap_bytes(&self) -> usize {
-        (self.buffer_budget_bytes / 4).max(self.store.item_limit_bytes + READ_BYTES)
-    }
-
-    #[inline]
-    pub fn request_limits(&self) -> Limits {
-        let line_bytes = MAX_GET_LINE_BYTES.min(self.input_cap_bytes());
-        Limits { value_bytes: self.store.item_limit_bytes, line_bytes }
-    }
 }

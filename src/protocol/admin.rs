@@ -1,6 +1,6 @@
 //! The commands that concern the server or many keys.
 
-use super::request::{Error, Request};
+use super::error::Error;
 use super::words::{self, Words, unsigned};
 use crate::limits::MAX_KEY_BYTES;
 
@@ -117,8 +117,8 @@ impl Admin<'_> {
     }
 }
 
-/// None if `word`, in lower case, is no such command.
-pub(super) fn parse<'a>(word: &[u8], words: Words<'a>) -> Option<Request<'a>> {
+/// The command and whether it wants no reply, or none if `word`, in lower case, is no such command.
+pub(super) fn parse<'a>(word: &[u8], words: Words<'a>) -> Option<(Result<Admin<'a>, Error>, bool)> {
     let noreply = match word {
         b"mn" | b"version" | b"help" | b"stats" | b"keys" => false,
         b"delete_prefix" => words.ends_in_noreply() && words.count() > 1,
@@ -168,10 +168,7 @@ pub(super) fn parse<'a>(word: &[u8], words: Words<'a>) -> Option<Request<'a>> {
         b"lru" if ["tune", "mode", "temp_ttl"].into_iter().any(is) => Ok(Admin::Tuning),
         _ => return None,
     };
-    Some(match command {
-        Ok(command) => Request::Admin { command, noreply },
-        Err(error) => Request::Invalid { error, noreply },
-    })
+    Some((command, noreply))
 }
 
 fn cachedump<'a>(mut words: Words) -> Result<Admin<'a>, Error> {

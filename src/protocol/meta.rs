@@ -3,7 +3,7 @@
 use base64::Engine;
 use base64::engine::general_purpose::{GeneralPurpose, GeneralPurposeConfig};
 
-use super::request::{self, Error};
+use super::error::Error;
 use super::words::{self, Words, push_expiry, push_number, unsigned};
 use crate::limits::{MAX_KEY_BYTES, MAX_META_WORDS, MAX_OPAQUE_BYTES};
 use crate::operation::Mode;
@@ -30,14 +30,6 @@ pub struct Request<'a> {
     pub flags: Words<'a>,
     /// For `ms`; none if it is too large, and is being discarded.
     pub value: Option<&'a [u8]>,
-}
-
-#[inline(always)]
-pub(super) fn parse(verb: Verb, mut words: Words) -> request::Request {
-    match words.key() {
-        Some(key) => request::Request::Meta(Request { verb, key, flags: words, value: None }),
-        None => Error::BadFormat.into(),
-    }
 }
 
 /// A request's flags, checked. The names follow memcached's letters.
@@ -247,9 +239,11 @@ impl<'a> Request<'a> {
     }
 }
 
-/// Appends a key so that it stays one word: as it is, or in base64 with a `b` flag after it.
+/// Appends a key so that it stays one word of text: as it is, or in base64 with a `b` flag after it.
 pub fn push_key(out: &mut Vec<u8>, key: &[u8]) {
-    if key.iter().any(|&byte| byte == b' ' || byte.is_ascii_control()) {
+    if key.iter().any(|&byte| byte == b' ' || byte.is_ascii_control())
+        || str::from_utf8(key).is_err()
+    {
         out.extend_from_slice(BASE64.encode(key).as_bytes());
         out.extend_from_slice(b" b");
     } else {

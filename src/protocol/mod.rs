@@ -2,6 +2,10 @@
 
 mod admin;
 pub mod binary;
+mod binary_framing;
+mod dialect;
+mod error;
+mod keys;
 pub mod meta;
 mod parser;
 pub mod reply;
@@ -9,48 +13,13 @@ mod request;
 #[cfg(feature = "client")]
 pub mod response;
 mod shortcut;
+mod state;
 mod storage;
 mod text;
 pub mod words;
 
 pub use admin::{Admin, HELP, Listing, StatsGroup};
-pub use parser::{Limits, Need, Parser};
-pub use request::{Error, GetForm, Request, Storage};
-
-/// What a listener speaks.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Protocol {
-    /// Text or binary, by the connection's first byte.
-    Auto,
-    /// The classic and the meta commands.
-    Text,
-    Binary,
-    /// Text without byte counts.
-    Line,
-    /// Text without flags and exptimes.
-    Lite,
-}
-
-impl Protocol {
-    pub fn from_name(name: &str) -> Option<Protocol> {
-        Some(match name {
-            "auto" | "negotiating" => Protocol::Auto,
-            "ascii" => Protocol::Text,
-            "binary" => Protocol::Binary,
-            "line" => Protocol::Line,
-            "lite" => Protocol::Lite,
-            _ => return None,
-        })
-    }
-
-    /// As `stats settings` shows it.
-    pub fn name(self) -> &'static str {
-        match self {
-            Protocol::Auto => "auto-negotiate",
-            Protocol::Text => "ascii",
-            Protocol::Binary => "binary",
-            Protocol::Line => "line",
-            Protocol::Lite => "lite",
-        }
-    }
-}
+pub use dialect::Protocol;
+pub use error::Error;
+pub use request::{GetForm, Request, Storage};
+pub use state::{Limits, Parser};

@@ -2,110 +2,18 @@
 
 use memchr::memchr;
 
-use super::request::{Error, GetForm, Request};
-use super::words::{Words, find};
-use super::{Protocol, binary};
-use crate::limits::{JUNK_LINE_BYTES, MAX_LINE_BYTES};
+use super::binary;
+use super::dialect::Protocol;
+use super::error::Error;
+use super::keys::starts_a_get;
+use super::request::Request;
+use super::state::{BodyEnd, Limits, Line, Parsed, Parser, State};
+use super::words::find;
+use crate::limits::JUNK_LINE_BYTES;
 
 const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
-#[derive(Clone, Copy)]
-pub struct Limits {
-    /// A longer value is discarded as it arrives.
-    pub value_bytes: usize,
-    /// For a `get` line; other lines have a lower one.
-    pub line_bytes: usize,
-}
-
-/// What the parser lacks to go on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Need {
-    /// This much input in all, counted from the start of the request.
-    Bytes(usize),
-    /// An unknown amount.
-    More,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum State {
-    /// Nothing is known about the connection yet.
-    Start,
-    Request,
-    /// The first `scanned` bytes hold no line end.
-    Line {
-        scanned: u32,
-    },
-    /// The request is whole once the input has `total` bytes.
-    Body {
-        total: u32,
-    },
-    /// The line dialect's value has no line end within the request's first `scanned` bytes.
-    ValueLine {
-        scanned: u32,
-    },
-    /// `left` bytes of a checked `get` line remain, before a line end of `end` bytes.
-    Keys {
-        left: u32,
-        end: u8,
-        form: GetForm,
-    },
-    /// `left` bytes of a refused body remain, and then what ends it.
-    Discard {
-        left: u32,
-        end: BodyEnd,
-    },
-    DiscardLine,
-    Closed,
-}
-
-/// What must follow a counted body.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum BodyEnd {
-    Nothing,
-    CrLf,
-    /// For a client whose command line ended in a bare LF.
-    CrLfOrLf,
-    /// The same, after any spaces.
-    SpacesFirst,
-}
-
-/// A request and the bytes that it took, or none if more input is needed.
-pub(super) type Parsed<'a> = Option<(Request<'a>, usize)>;
-
-/// A command line, and the input that starts with it.
-#[derive(Clone, Copy)]
-pub(super) struct Line<'a> {
-    /// Without the line end.
-    pub text: &'a [u8],
-    /// With the line end.
-    pub len: usize,
-    pub input: &'a [u8],
-    pub at_end: bool,
-}
-
-/// It is small and `Copy`, so a caller that looks ahead can go back to an earlier one.
-#[derive(Clone, Copy)]
-pub struct Parser {
-    pub(super) protocol: Protocol,
-    pub(super) state: State,
-}
-
 impl Parser {
-    pub fn new(protocol: Protocol) -> Parser {
-        Parser { protocol, state: State::Start }
-    }
-
-    pub fn protocol(&self) -> Protocol {
-        self.protocol
-    }
-
-    pub fn need(&self) -> Need {
-        match self.state {
-            State::Body { total } => Need::Bytes(total as usize),
-            _ => Need::More,
-        }
-    }
-
     /// Whether the unfinished request at the start of `input` is too long to be a command.
     pub fn is_in_junk(&self, input: &[u8]) -> bool {
         matches!(self.state, State::Line { .. })
@@ -128,11 +36,24 @@ impl Parser {
         }
     }
 
+    /// Parses a [`Request::LargeValue`]'s head, and what has followed the diverted bytes so far.
+    pub fn parse_rest<'a>(
+        &mut self,
+        request: &'a [u8],
+        at_end: bool,
+        limits: &Limits,
+    ) -> Parsed<'a> {
+        self.state = State::Request;
+        self.parse(request, at_end, limits)
+    }
+
     #[inline(never)]
     fn resume<'a>(&mut self, input: &'a [u8], at_end: bool, limits: &Limits) -> Parsed<'a> {
         match self.state {
             State::Start => self.start(input, at_end),
             State::Body { total } if input.len() < total as usize && !at_end => None,
+            State::OpenKeys { form } => self.next_open_key(input, form, at_end),
+            State::Diverted => None,
             State::Discard { left, end } => self.discard(input, left as usize, end),
             State::DiscardLine => {
                 let end = memchr(b'\n', input).inspect(|_| self.state = State::Request);
@@ -176,10 +97,9 @@ impl Parser {
     ) -> Parsed<'a> {
         let line_feed = find(b'\n', &input[scanned..]).map(|at| scanned + at);
         let end = line_feed.unwrap_or(input.len());
-        if end >= MAX_LINE_BYTES.min(limits.line_bytes)
-            && (end >= limits.line_bytes || !starts_a_get(input))
-        {
-            return Some(self.close_with(Error::LineTooLong.into(), input));
+        if end >= limits.line_bytes {
+            let get = (!limits.is_before_login()).then(|| self.open_get(input)).flatten();
+            return get.or_else(|| Some(self.close_with(Error::LineTooLong.into(), input)));
         }
         let text = input[..end].strip_suffix(b"\r").unwrap_or(&input[..end]);
         if line_feed.is_none() {
@@ -201,41 +121,6 @@ impl Parser {
         harmless.or_else(|| Some(self.close_with(Error::MissingLineEnd.into(), line.input)))
     }
 
-    /// Gives one last request. The bytes after it are left, so that the next call says to close.
-    pub(super) fn close_with<'a>(
-        &mut self,
-        request: Request<'a>,
-        input: &[u8],
-    ) -> (Request<'a>, usize) {
-        self.state = State::Closed;
-        (request, input.len() - 1)
-    }
-
-    /// `input` starts with the `left` bytes of keys. If they end in spaces, the last key is empty.
-    #[inline(always)]
-    pub(super) fn next_key<'a>(
-        &mut self,
-        input: &'a [u8],
-        left: usize,
-        end: u8,
-        form: GetForm,
-    ) -> (Request<'a>, usize) {
-        let mut words = Words(&input[..left]);
-        if left > MAX_LINE_BYTES && input.starts_with(&[b' '; 256]) {
-            // A huge run of spaces is skipped in steps too.
-            self.state = State::Keys { left: left as u32 - 256, end, form };
-            return (Request::Nothing, 256);
-        }
-        let key = words.key().unwrap_or_default();
-        let is_last = words.0.is_empty();
-        self.state = match is_last {
-            true => State::Request,
-            false => State::Keys { left: words.0.len() as u32, end, form },
-        };
-        let len = left - words.0.len() + if is_last { end.into() } else { 0 };
-        (Request::Get { key, form, is_last }, len)
-    }
-
     fn discard<'a>(&mut self, input: &[u8], left: usize, end: BodyEnd) -> Parsed<'a> {
         let len = match (left, end, input) {
             (1.., _, _) => left.min(input.len()),
@@ -251,10 +136,4 @@ impl Parser {
         };
         Some((Request::Nothing, len))
     }
-}
-
-fn starts_a_get(input: &[u8]) -> bool {
-    let starts_with =
-        |word: &[u8]| input.get(..word.len()).is_some_and(|start| start.eq_ignore_ascii_case(word));
-    [&b"get "[..], b"gets ", b"gat ", b"gats "].into_iter().any(starts_with)
 }

@@ -1,7 +1,7 @@
 //! The classic text protocol's replies, as each dialect words them.
 
-use super::Protocol;
-use super::request::Error;
+use super::dialect::Protocol;
+use super::error::Error;
 use super::words::push_field;
 use crate::operation::Refusal;
 

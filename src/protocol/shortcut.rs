@@ -1,15 +1,32 @@
 //! The most common requests, reads of one key, parsed in one pass over their line.
 
-use super::parser::{Parsed, Parser, State};
+use super::binary::{HEADER_BYTES, Header, REQUEST_MAGIC};
+use super::dialect::Protocol;
+use super::meta;
 use super::request::{GetForm, Request};
+use super::state::{Parsed, Parser, State};
 use super::words::{ONES, Words, find};
-use super::{Protocol, meta};
 use crate::limits::MAX_KEY_BYTES;
 
 /// How far the end of an `mg` line is looked for after its key.
 const META_FLAGS_BYTES: usize = 64;
 
 impl Parser {
+    /// The first key in `input`, if a usual request starts there. It is only a hint.
+    #[inline]
+    pub fn guess_key(input: &[u8]) -> &[u8] {
+        let key = match input.first_chunk().map(Header::read) {
+            Some(header) if header.magic == REQUEST_MAGIC => input
+                .get(HEADER_BYTES + usize::from(header.extras_len)..)
+                .and_then(|rest| rest.get(..header.key_len.into())),
+            _ => find(b' ', &input[..input.len().min(8)]).map(|space| {
+                let rest = &input[space + 1..input.len().min(MAX_KEY_BYTES)];
+                split_after_key(rest).map_or(rest.trim_ascii_end(), |(key, _)| key)
+            }),
+        };
+        key.unwrap_or_default()
+    }
+
     /// What [`Parser::parse`] would give, or none if it has to be asked after all.
     #[inline(always)]
     pub fn parse_common<'a>(&self, input: &'a [u8]) -> Parsed<'a> {
@@ -65,7 +82,7 @@ mod tests {
 
     #[test]
     fn the_shortcut_agrees_with_the_parser_wherever_it_applies() {
-        let limits = Limits { value_bytes: 2048, line_bytes: 2048 };
+        let limits = Limits::BEFORE_LOGIN;
         let commands: [&[u8]; 5] = [b"get ", b"gets ", b"mg ", b"get", b"ms "];
         let pieces: [&[u8]; 12] = [
             b"k",

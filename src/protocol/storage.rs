@@ -2,10 +2,12 @@
 
 use memchr::memchr;
 
-use super::parser::{BodyEnd, Limits, Line, Parsed, Parser, State};
-use super::request::{Error, Request, Storage};
+use super::dialect::Protocol;
+use super::error::Error;
+use super::meta;
+use super::request::{Request, Storage};
+use super::state::{BodyEnd, Limits, Line, Parsed, Parser, State};
 use super::words::{self, Words, unsigned};
-use super::{Protocol, meta};
 use crate::limits::MAX_KEY_BYTES;
 use crate::operation::Mode;
 
@@ -45,6 +47,11 @@ impl Parser {
         };
         let zero = Some(&b"0"[..]);
         let (flags, exptime) = if is_short { (zero, zero) } else { (words.next(), words.next()) };
+        // A login ignores them.
+        let (flags, exptime) = match limits.is_before_login() {
+            true => (flags.and(zero), exptime.and(zero)),
+            false => (flags, exptime),
+        };
         let len = match self.protocol {
             Protocol::Line => None,
             _ => match byte_count(words.next()) {
@@ -114,8 +121,12 @@ impl Parser {
         request: impl FnOnce(Option<&'a [u8]>) -> Request<'a>,
     ) -> Parsed<'a> {
         if len > limits.value_bytes {
-            return self.refuse_body(line, len, request(None));
+            return self.refuse_body(line, len - limits.diverted_bytes, request(None));
         }
+        if limits.diverts(len) && (!line.at_end || line.input.len() >= line.len + len) {
+            return self.divert(line.input, line.len, Some(len));
+        }
+        let len = len - limits.diverted_bytes;
         let (value_end, end) = (line.len + len, self.body_end(line));
         let mut total = value_end;
         if end == BodyEnd::SpacesFirst {
@@ -155,8 +166,11 @@ impl Parser {
         };
         let line_feed = memchr(b'\n', &line.input[scanned..]).map(|at| scanned + at);
         let value = &line.input[line.len..line_feed.unwrap_or(line.input.len())];
-        if value.len() > limits.value_bytes {
+        if limits.diverted_bytes + value.len() > limits.value_bytes {
             return Some((Request::Storage(storage), line.len + value.len()));
+        }
+        if limits.diverts(value.len()) {
+            return self.divert(line.input, line.len, None);
         }
         match line_feed {
             Some(line_feed) => {

@@ -1,12 +1,12 @@
 //! Command lines: the command word, and the classic commands that have no data block.
 
-use memchr::memrchr;
-
-use super::parser::{Limits, Line, Parsed, Parser, State};
-use super::request::{Error, GetForm, Request};
+use super::admin;
+use super::error::Error;
+use super::meta::{self, Verb};
+use super::request::{GetForm, Request};
+use super::state::{Limits, Line, Parsed, Parser};
 use super::words::{self, Words};
-use super::{admin, meta};
-use crate::limits::{MAX_KEY_BYTES, MAX_LINE_BYTES};
+use crate::limits::MAX_KEY_BYTES;
 use crate::operation::Mode;
 
 const LONGEST_COMMAND: usize = 16;
@@ -35,8 +35,7 @@ impl Parser {
         let word = lowered.get_mut(..typed.len()).unwrap_or_default();
         word.iter_mut().zip(typed).for_each(|(lower, byte)| *lower = byte.to_ascii_lowercase());
         // A web page can make a browser send a request here, whose body must not run.
-        let tail = Words(&words.0[words.0.len().saturating_sub(MAX_LINE_BYTES)..]);
-        let is_http = || tail.final_word().starts_with(b"HTTP/");
+        let is_http = move || words.final_word().starts_with(b"HTTP/");
         if word != typed && is_http() {
             return Some(self.close_with(Request::Close, line.input));
         }
@@ -54,86 +53,35 @@ impl Parser {
             b"append" => return self.storage(line, words, Mode::Append, false, limits),
             b"prepend" => return self.storage(line, words, Mode::Prepend, false, limits),
             b"ms" => return self.meta_set(line, words, limits),
-            b"mg" => meta::parse(meta::Verb::Get, words),
-            b"md" => meta::parse(meta::Verb::Delete, words),
-            b"ma" => meta::parse(meta::Verb::Count, words),
-            b"me" => meta::parse(meta::Verb::Debug, words),
+            b"mg" => meta(Verb::Get, words),
+            b"md" => meta(Verb::Delete, words),
+            b"ma" => meta(Verb::Count, words),
+            b"me" => meta(Verb::Debug, words),
             b"delete" => delete(words),
             b"incr" => count(words, false),
             b"decr" => count(words, true),
             b"touch" => touch(words),
             b"quit" | b"end" => Request::Close,
-            _ => admin::parse(word, words).unwrap_or_else(|| match line.len {
-                _ if is_http() => Request::Close,
-                ..SHORTEST_LINE_BYTES => Error::BadFormat.into(),
-                _ => Request::Invalid {
+            _ => match admin::parse(word, words) {
+                Some((Ok(command), noreply)) => Request::Admin { command, noreply },
+                Some((Err(error), noreply)) => Request::Invalid { error, noreply },
+                None if is_http() => Request::Close,
+                None if line.len < SHORTEST_LINE_BYTES => Error::BadFormat.into(),
+                None => Request::Invalid {
                     error: Error::UnknownCommand,
                     noreply: words.ends_in_noreply(),
                 },
-            }),
+            },
         };
         self.whole_line(line, request)
     }
-
-    #[inline]
-    pub(super) fn whole_line<'a>(&mut self, line: Line, request: Request<'a>) -> Parsed<'a> {
-        self.state = State::Request;
-        Some((request, line.len))
-    }
-
-    /// `keys` is the rest of the line.
-    #[inline(always)]
-    fn get<'a>(
-        &mut self,
-        line: Line<'a>,
-        Words(keys): Words<'a>,
-        form: GetForm,
-    ) -> (Request<'a>, usize) {
-        let start = line.text.len() - keys.len();
-        // Spaces after the last key count as part of the line end, as far as that can hold.
-        let spaces =
-            keys.iter().rev().take(MAX_KEY_BYTES).take_while(|&&byte| byte == b' ').count();
-        let keys = &keys[..keys.len() - spaces];
-        if keys.is_empty() || has_overlong_key(keys) {
-            self.state = State::Request;
-            return (Error::BadFormat.into(), line.len);
-        }
-        let end = (line.len - start - keys.len()) as u8;
-        let (request, len) = self.next_key(&line.input[start..], keys.len(), end, form);
-        (request, start + len)
-    }
-
-    fn get_and_touch<'a>(
-        &mut self,
-        line: Line<'a>,
-        mut words: Words<'a>,
-        with_cas: bool,
-    ) -> Parsed<'a> {
-        // Only the keys may take up a long line.
-        let start = &words.0[..words.0.len().min(MAX_LINE_BYTES)];
-        let mut rest = Words(start);
-        let exptime = rest.next().filter(|_| !rest.0.is_empty()).map(words::exptime);
-        words.0 = &words.0[start.len() - rest.0.len()..];
-        match exptime {
-            Some(Some(exptime)) => {
-                Some(self.get(line, words, GetForm { with_cas, touches: true, exptime }))
-            }
-            Some(None) if rest.next().is_some() => self.whole_line(line, Error::BadExptime.into()),
-            _ => self.whole_line(line, Error::BadFormat.into()),
-        }
-    }
 }
 
-/// Jumps from space to space, as far as a key can reach, instead of reading every key.
-#[inline]
-fn has_overlong_key(mut keys: &[u8]) -> bool {
-    while keys.len() > MAX_KEY_BYTES {
-        match memrchr(b' ', &keys[..=MAX_KEY_BYTES]) {
-            Some(space) => keys = &keys[space + 1..],
-            None => return true,
-        }
+fn meta(verb: Verb, mut words: Words) -> Request {
+    match words.key() {
+        Some(key) => Request::Meta(meta::Request { verb, key, flags: words, value: None }),
+        None => Error::BadFormat.into(),
     }
-    false
 }
 
 /// For `COMMAND KEY ARGUMENT [noreply]`.
@@ -168,13 +116,19 @@ fn touch(words: Words) -> Request {
     })
 }
 
+fn is_number(word: &[u8]) -> bool {
+    let digits = word.strip_prefix(b"-").or(word.strip_prefix(b"+")).unwrap_or(word);
+    digits.first().is_some_and(u8::is_ascii_digit)
+        && digits.iter().all(|byte| byte.is_ascii_digit() || *byte == b'.')
+}
+
 fn delete(mut words: Words) -> Request {
     let noreply = words.ends_in_noreply();
     let error = match (words.key(), words.next(), words.next(), words.next()) {
         (Some(key), ..) if key.len() > MAX_KEY_BYTES => Error::BadFormat,
-        // Old clients send a zero where there once was a delay.
-        (Some(key), None | Some(b"0" | b"noreply"), None, _)
-        | (Some(key), Some(b"0"), Some(b"noreply"), None) => {
+        (Some(key), None | Some(b"noreply"), None, _) => return Request::Delete { key, noreply },
+        // Old clients send a delay, which memcached ignores.
+        (Some(key), Some(delay), None | Some(b"noreply"), None) if is_number(delay) => {
             return Request::Delete { key, noreply };
         }
         (Some(_), ..) => Error::DeleteUsage,

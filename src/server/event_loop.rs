@@ -12,13 +12,14 @@ use mio::{Events, Interest, Poll, Registry, Token, Waker};
 use nix::time::ClockId;
 use signal_hook_mio::v1_0::Signals;
 
+use super::connection::Readiness;
 use super::hub::Hub;
 use super::net::acceptor::Acceptor;
 use super::net::listener::Listener;
 use super::net::socket::Socket;
 use crate::clock::Clock;
 use crate::config::Config;
-use crate::limits::{ACCEPT_RETRY_MS, ACCEPTS_PER_TURN, TURN_MICROS};
+use crate::limits::{ACCEPT_RETRY_MS, ACCEPTS_PER_TURN, STOP_MS};
 use crate::protocol::Error;
 use crate::service::{Peer, Service};
 use crate::store::Store;
@@ -45,10 +46,6 @@ pub struct EventLoop {
     times_turns_by_cpu: bool,
 }
 
-fn cannot_poll(error: io::Error) -> String {
-    format!("cannot poll: {error}")
-}
-
 fn cpu_time() -> Duration {
     ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Duration::from).unwrap_or_default()
 }
@@ -56,23 +53,22 @@ fn cpu_time() -> Duration {
 impl EventLoop {
     pub fn new(
         config: &Config,
-        service: Service,
+        mut service: Service,
         listeners: Vec<Listener>,
         acceptor: Acceptor,
         clock: Clock,
-    ) -> Result<EventLoop, String> {
-        let poll = Poll::new().map_err(cannot_poll)?;
+    ) -> io::Result<EventLoop> {
+        let poll = Poll::new()?;
         for (listener, token) in listeners.iter().zip(FIRST_LISTENER..) {
             let source = &mut SourceFd(&listener.socket.as_raw_fd());
-            poll.registry()
-                .register(source, Token(token), Interest::READABLE)
-                .map_err(cannot_poll)?;
+            poll.registry().register(source, Token(token), Interest::READABLE)?;
         }
+        service.certificate_loader = acceptor.refresher();
         Ok(EventLoop {
-            registry: Rc::new(poll.registry().try_clone().map_err(cannot_poll)?),
+            registry: Rc::new(poll.registry().try_clone()?),
             poll,
             clock,
-            hub: Hub::new(config, service, acceptor.refresher()),
+            hub: Hub::new(config, service),
             acceptor,
             listeners: listeners.into_iter().map(|listener| (listener, None)).collect(),
             signals: None,
@@ -83,34 +79,26 @@ impl EventLoop {
         })
     }
 
-    pub fn handle_signals(&mut self) -> Result<(), String> {
+    pub fn handle_signals(&mut self) -> io::Result<()> {
         // With SIGXFSZ handled, a file size limit is an error that can be reported.
-        let mut signals =
-            Signals::new([SIGINT, SIGTERM, SIGUSR1, SIGHUP, SIGXFSZ]).map_err(cannot_poll)?;
-        self.registry.register(&mut signals, SIGNALS, Interest::READABLE).map_err(cannot_poll)?;
+        let mut signals = Signals::new([SIGINT, SIGTERM, SIGUSR1, SIGHUP, SIGXFSZ])?;
+        self.registry.register(&mut signals, SIGNALS, Interest::READABLE)?;
         self.signals = Some(signals);
         Ok(())
     }
 
     /// Waking it stops the loop.
-    pub fn stopper(&self) -> Result<Waker, String> {
-        Waker::new(&self.registry, STOP).map_err(cannot_poll)
+    pub fn stopper(&self) -> io::Result<Waker> {
+        Waker::new(&self.registry, STOP)
     }
 
-    /// Serves until told to stop, then closes every socket and returns the store.
-    pub fn run(mut self) -> Result<Store, String> {
+    /// Serves until told to stop, sends the replies that are owed, and returns the store.
+    pub fn run(mut self) -> io::Result<Store> {
         let mut events = Events::with_capacity(256);
         let mut timeout = Some(Duration::ZERO);
         let mut last_event = Instant::now();
-        while !self.hub.is_shutting_down {
-            match self.poll.poll(&mut events, timeout) {
-                Err(error) if error.kind() != ErrorKind::Interrupted => {
-                    return Err(cannot_poll(error));
-                }
-                _ => {}
-            }
-            let start = Instant::now();
-            let now = self.clock.at(start);
+        while !self.hub.is_stopping() {
+            let (start, now) = self.poll(&mut events, timeout)?;
             let is_due = self.next_work_ms().is_some_and(|at| at <= now.uptime_ms);
             if is_due || !events.is_empty() {
                 let end = self.turn(&events, start, now);
@@ -123,14 +111,46 @@ impl EventLoop {
                     .map(|at| Duration::from_millis(at.saturating_sub(now.uptime_ms))),
             };
         }
-        let mut store = self.hub.into_service().store;
+        self.finish(&mut events)?;
+        let mut store = self.hub.service.store;
         store.set_time(self.clock.now());
         Ok(store)
     }
 
+    /// A client that does not read holds up a stop for no longer than [`STOP_MS`].
+    fn finish(&mut self, events: &mut Events) -> io::Result<()> {
+        // Closed now, so that new clients are refused or queue for the next server.
+        for (listener, _) in self.listeners.drain(..) {
+            self.registry.deregister(&mut SourceFd(&listener.socket.as_raw_fd()))?;
+        }
+        let deadline = Instant::now() + Duration::from_millis(STOP_MS);
+        while self.hub.connections() > 0 && Instant::now() < deadline {
+            // No event tells when a peer has received the last reply.
+            let wait = Duration::from_millis(if self.hub.has_turns_to_give() { 0 } else { 2 });
+            let (start, now) = self.poll(events, Some(wait))?;
+            self.turn(events, start, now);
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn poll(
+        &mut self,
+        events: &mut Events,
+        timeout: Option<Duration>,
+    ) -> io::Result<(Instant, Now)> {
+        match self.poll.poll(events, timeout) {
+            Err(error) if error.kind() != ErrorKind::Interrupted => Err(error),
+            _ => {
+                let start = Instant::now();
+                Ok((start, self.clock.at(start)))
+            }
+        }
+    }
+
     #[inline]
     fn next_work_ms(&self) -> Option<u64> {
-        if self.hub.ready_connections() > 0 {
+        if self.hub.has_turns_to_give() {
             return Some(0);
         }
         self.listeners
@@ -146,32 +166,26 @@ impl EventLoop {
         let cpu_start = self.times_turns_by_cpu.then(cpu_time);
         for event in events {
             match event.token() {
-                STOP => self.hub.is_shutting_down = true,
+                STOP => self.hub.stop(),
                 SIGNALS => self.take_signals(),
                 Token(token @ FIRST_LISTENER..) => {
                     _ = self.listeners[token - FIRST_LISTENER].1.get_or_insert(0)
                 }
                 Token(id) => {
-                    let is_writable =
-                        event.is_writable() || event.is_write_closed() || event.is_error();
-                    self.hub.note_event(
-                        id,
-                        event.is_readable(),
-                        is_writable,
-                        event.is_read_closed() || event.is_priority() || event.is_error(),
-                    );
+                    let readiness = Readiness {
+                        has_input: event.is_readable(),
+                        has_room: event.is_writable()
+                            || event.is_write_closed()
+                            || event.is_error(),
+                        ends_reads_early: event.is_read_closed()
+                            || event.is_priority()
+                            || event.is_error(),
+                    };
+                    self.hub.note_event(id, readiness);
                 }
             }
         }
-        for _ in 0..self.hub.ready_connections() {
-            self.hub.serve_next(now);
-            if self.hub.ready_connections() > 0
-                && start.elapsed() >= Duration::from_micros(TURN_MICROS)
-            {
-                break;
-            }
-        }
-        self.hub.send_outbox(now);
+        self.hub.serve(now, || start.elapsed().as_micros() as u64);
         // After serving, so that connections which have ended make way for new ones.
         for index in 0..self.listeners.len() {
             if self.listeners[index].1.is_some_and(|at| at <= now.uptime_ms) {
@@ -181,7 +195,7 @@ impl EventLoop {
         self.hub.maintain(now);
         let end = Instant::now();
         let spent = cpu_start.map_or(end - start, |cpu_start| cpu_time().saturating_sub(cpu_start));
-        self.hub.service().latency.record(spent.as_micros() as u64);
+        self.hub.service.latency.record(spent.as_micros() as u64);
         end
     }
 
@@ -196,7 +210,7 @@ impl EventLoop {
                     Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM)
                 )
             };
-            let traffic = &mut self.hub.service().traffic;
+            let traffic = &mut self.hub.service.traffic;
             let was_paused = std::mem::replace(
                 &mut traffic.is_accept_paused,
                 accepted.as_ref().is_err_and(is_exhausted),
@@ -214,7 +228,7 @@ impl EventLoop {
                 }
             };
             if self.hub.connections() >= self.max_connections {
-                self.hub.service().traffic.connections_rejected += 1;
+                self.hub.service.traffic.connections_rejected += 1;
                 turn_away(socket);
             } else if let Ok(socket) =
                 self.acceptor.adopt(socket, listener, &self.registry, Token(self.hub.next_id()))
@@ -228,20 +242,21 @@ impl EventLoop {
 
     fn take_signals(&mut self) {
         let pending: Vec<i32> = self.signals.iter_mut().flat_map(Signals::pending).collect();
-        self.hub.is_shutting_down |=
-            pending.iter().any(|signal| [SIGINT, SIGTERM, SIGUSR1].contains(signal));
+        if pending.iter().any(|signal| [SIGINT, SIGTERM, SIGUSR1].contains(signal)) {
+            self.hub.stop();
+        }
         if !pending.contains(&SIGHUP) {
             return;
         }
         match self.auth_file.as_deref().map(super::read_credentials) {
             Some(Ok(credentials)) => {
-                self.hub.service().replace_credentials(credentials);
+                self.hub.service.replace_credentials(credentials);
                 log::info!("reloaded the auth file");
             }
             Some(Err(cause)) => log::warn!("{cause}; the users stay as they were"),
             None => {}
         }
-        if let Err(cause) = self.hub.refresh_certificates() {
+        if let Err(cause) = self.hub.service.refresh_certificates() {
             log::warn!("{cause}; the certificates stay as they were");
         }
     }

@@ -7,7 +7,7 @@ use std::thread::JoinHandle;
 
 use mio::Waker;
 
-use super::error::StartError;
+use super::error::{Context, StartError};
 use super::event_loop::EventLoop;
 use super::net::acceptor::Acceptor;
 use super::net::listener::Sockets;
@@ -102,6 +102,6 @@ fn set_up(mut config: Config) -> Result<(EventLoop, SocketAddr, Waker), StartErr
     let clock = Clock::start();
     let service = Service::new(super::new_store(&config, &clock)?, &config, credentials);
     let event_loop = super::new_event_loop(&config, service, sockets, acceptor, clock)?;
-    let stopper = event_loop.stopper().map_err(StartError::new)?;
+    let stopper = event_loop.stopper().context("cannot poll")?;
     Ok((event_loop, address, stopper))
 }

@@ -1,17 +1,16 @@
 //! The loop, listeners, connections, buffers, the clock and the process.
 
-mod budget;
-mod buffer;
 mod connection;
 mod error;
 mod event_loop;
 mod hub;
 mod in_process;
 mod net;
-mod outbox;
 mod process;
+mod schedule;
 #[cfg(test)]
-mod simulation;
+mod tests;
+mod throttle;
 
 use std::io::Write;
 use std::ops::ControlFlow;
@@ -76,7 +75,7 @@ fn serve(mut config: Config) -> Result<(), StartError> {
     let mut service = Service::new(store, &config, credentials);
     service.traffic.restored = restored;
     let mut event_loop = new_event_loop(&config, service, sockets, acceptor, clock)?;
-    event_loop.handle_signals().map_err(StartError::new)?;
+    event_loop.handle_signals().context("cannot handle signals")?;
     let pid_file = pid_file.map(process::PidFile::write).transpose()?;
     // Last, so that a start that fails leaves it usable.
     snapshot.as_ref().map(SnapshotFile::retire).transpose()?;
@@ -84,7 +83,7 @@ fn serve(mut config: Config) -> Result<(), StartError> {
     log::info!("listening on {banner}");
     config.notices.iter().for_each(|notice| log::warn!("{notice}"));
     process::announce_ready(parent);
-    let store = event_loop.run().map_err(StartError::new)?;
+    let store = event_loop.run().context("cannot poll")?;
     let saved = snapshot.map_or(Ok(()), |snapshot| snapshot.save(&store, progress));
     drop(pid_file);
     saved
@@ -99,7 +98,7 @@ fn new_event_loop(
     clock: Clock,
 ) -> Result<EventLoop, StartError> {
     sockets.listen(config.backlog)?;
-    EventLoop::new(config, service, sockets.streams, acceptor, clock).map_err(StartError::new)
+    EventLoop::new(config, service, sockets.streams, acceptor, clock).context("cannot poll")
 }
 
 fn new_store(config: &Config, clock: &Clock) -> Result<Store, StartError> {

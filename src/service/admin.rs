@@ -1,8 +1,9 @@
 //! The text commands that concern the server or many keys.
 
-use super::jobs::Job;
-use super::stats::Format;
-use super::{Service, Session, Stop};
+use super::Service;
+use super::job::Job;
+use super::session::{Session, Stop};
+use super::table::Format;
 use crate::limits::{MAX_MEMORY_BYTES, MIB};
 use crate::protocol::reply::{self, PROTOCOL_VERSION, push_line};
 use crate::protocol::{Admin, Error, HELP, Listing};
@@ -84,18 +85,21 @@ impl Service {
             Admin::Shutdown { is_valid: false } => return Err(Error::BadShutdownMode),
             Admin::Shutdown { .. } => return Ok(Some(Stop::ShutDown)),
             Admin::RefreshCerts if self.config.tls.is_none() => return Err(Error::UnknownCommand),
-            Admin::RefreshCerts => return Ok(Some(Stop::RefreshCertificates)),
+            Admin::RefreshCerts => {
+                match self.refresh_certificates() {
+                    Ok(()) => push_line(out, "OK"),
+                    Err(cause) => push_line(out, &format!("SERVER_ERROR {}", cause.escape_debug())),
+                }
+                return Ok(Some(Stop::Yielded));
+            }
             Admin::Tuning => push_line(out, "OK"),
         }
         Ok(None)
     }
 
-    /// Answers the request that stopped with [`Stop::RefreshCertificates`].
-    pub fn certificates_refreshed(outcome: Result<(), String>, out: &mut Vec<u8>) {
-        match outcome {
-            Ok(()) => push_line(out, "OK"),
-            Err(cause) => push_line(out, &format!("SERVER_ERROR {}", cause.escape_debug())),
-        }
+    /// Reads the certificate files again, for new connections.
+    pub fn refresh_certificates(&mut self) -> Result<(), String> {
+        (self.certificate_loader)()
     }
 
     pub(super) fn flush(&mut self, delay: i64) -> Result<(), Error> {

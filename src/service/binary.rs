@@ -1,7 +1,9 @@
 //! The binary protocol's commands.
 
-use super::stats::Format;
-use super::{Output, Service, Session, Stop};
+use super::Service;
+use super::output::Output;
+use super::session::{Session, Stop};
+use super::table::Format;
 use crate::operation::{Mode, Refusal};
 use crate::protocol::StatsGroup;
 use crate::protocol::binary::{Command, DO_NOT_SEED, Request, Status};
@@ -146,7 +148,7 @@ impl Service {
         }
         let value = item.value();
         header.push(out.bytes, &flags, returned_key, value.len());
-        out.push_value(value, b"");
+        out.push_value(&mut self.store, handle, b"");
     }
 
     #[inline]

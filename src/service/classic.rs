@@ -1,20 +1,12 @@
 //! The classic text commands on one key.
 
-use super::{Output, Service, Session};
+use super::Service;
+use super::output::Output;
+use super::session::{GetProgress, Session};
 use crate::operation::Refusal;
 use crate::protocol::reply::{self, push_line};
 use crate::protocol::{Error, GetForm, Protocol, Storage};
-use crate::store::{Count, Delete, Handle, Key, Write};
-
-/// How the keys of the present `get` line have fared so far.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub enum GetProgress {
-    #[default]
-    NothingFound,
-    Found,
-    /// An error line has ended the reply.
-    Failed,
-}
+use crate::store::{Count, Data, Delete, Handle, Key, Write};
 
 impl Service {
     #[inline]
@@ -30,15 +22,15 @@ impl Service {
         // The key is empty where a line ends in very many spaces.
         if session.get != GetProgress::Failed && !key.bytes.is_empty() {
             let deadline = form.touches.then(|| self.store.now().deadline(form.exptime));
-            match self.store.get(key, deadline).map(|handle| self.store.item(handle)) {
+            match self.store.get(key, deadline).map(|handle| (handle, self.store.item(handle))) {
                 None => reply::push_miss(out.bytes, protocol),
-                Some(item)
+                Some((_, item))
                     if protocol == Protocol::Line && !reply::fits_on_a_line(item.value()) =>
                 {
                     push_line(out.bytes, Error::ValueHasLineEnd.line());
                     session.get = GetProgress::Failed;
                 }
-                Some(item) => {
+                Some((handle, item)) => {
                     let (value, cas) = (item.value(), form.with_cas.then(|| item.cas()));
                     reply::push_value_line(
                         out.bytes,
@@ -48,13 +40,12 @@ impl Service {
                         value.len(),
                         cas,
                     );
-                    // The end goes with the last value, so that a large one takes a single write.
                     if is_last {
                         session.get = GetProgress::NothingFound;
-                        return out.push_value(value, b"\r\nEND\r\n");
+                        return out.push_value(&mut self.store, handle, b"\r\nEND\r\n");
                     }
                     session.get = GetProgress::Found;
-                    return out.push_value(value, b"\r\n");
+                    return out.push_value(&mut self.store, handle, b"\r\n");
                 }
             }
         }
@@ -85,7 +76,7 @@ impl Service {
         }
     }
 
-    /// Takes a value as the parser gives it: none if it was too large to receive.
+    /// Takes a value as the parser gives it: none if it was not received.
     #[inline]
     pub(super) fn write(
         &mut self,
@@ -93,10 +84,11 @@ impl Service {
         value: Option<&[u8]>,
         write: &Write,
     ) -> Result<Handle, Refusal> {
-        match value {
-            Some(value) => self.store.write(key, value, write),
-            None => Err(self.store.refuse_too_large(key, write)),
+        let start = self.arrived.map(|(transfer, _)| transfer);
+        if value.is_none() && !start.is_some_and(|start| self.store.is_given_up(start)) {
+            return Err(self.store.refuse_too_large(key, write));
         }
+        self.store.write_data(key, Data { start, end: value.unwrap_or_default() }, write)
     }
 
     pub(super) fn delete(&mut self, key: Key) -> &'static str {

@@ -4,54 +4,18 @@ use std::io::Write;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
-use super::stats::{Format, Table};
-use super::{Service, Session};
+use super::Service;
+use super::job::Job;
+use super::session::Session;
+use super::table::Table;
 use crate::protocol::reply::push_line;
 use crate::protocol::words::{push_expiry, push_field, push_number};
 use crate::protocol::{Listing, meta};
-use crate::store::{Class, Cursor, Item, Mark};
+use crate::store::{Class, Item, Mark};
 use crate::time::Now;
 
 const URI_RESERVED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
-
-pub enum Job {
-    List { listing: Listing, cursor: Cursor, prefix: Vec<u8>, classes: u64, left: u64 },
-    DeletePrefix { cursor: Cursor, prefix: Vec<u8>, deleted: u64, noreply: bool },
-    ListConnections { next_id: usize, format: Format },
-}
-
-impl Job {
-    /// A limit of zero is none.
-    pub fn list(
-        listing: Listing,
-        prefix: &[u8],
-        classes: u64,
-        limit: u32,
-        out: &mut Vec<u8>,
-    ) -> Box<Job> {
-        if matches!(listing, Listing::Metadump | Listing::Mgdump) {
-            push_line(out, "OK");
-        }
-        let left = if limit == 0 { u64::MAX } else { limit.into() };
-        Box::new(Job::List {
-            listing,
-            cursor: Cursor::default(),
-            prefix: prefix.to_vec(),
-            classes,
-            left,
-        })
-    }
-
-    pub fn delete_prefix(prefix: &[u8], noreply: bool) -> Box<Job> {
-        Box::new(Job::DeletePrefix {
-            cursor: Cursor::default(),
-            prefix: prefix.to_vec(),
-            deleted: 0,
-            noreply,
-        })
-    }
-}
 
 impl Service {
     /// Takes one step, which is a turn's worth of work. True when the job is done.

@@ -1,6 +1,6 @@
 //! A histogram of the loop's turn times.
 
-use super::stats::Table;
+use super::table::Table;
 
 /// Powers of two, up to 2^20 µs. Longer turns count in one more bucket.
 const BUCKETS: usize = 21;

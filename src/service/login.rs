@@ -1,6 +1,7 @@
 //! What a connection can do before it has logged in: nothing but that.
 
-use super::{Service, Session, Stop};
+use super::Service;
+use super::session::{Session, Stop};
 use crate::operation::Mode;
 use crate::protocol::reply::push_line;
 use crate::protocol::{Error, Request, Storage, binary};
@@ -14,7 +15,7 @@ impl Service {
         out: &mut Vec<u8>,
     ) -> Option<Stop> {
         let error = match *request {
-            Request::Nothing | Request::Get { is_last: false, .. } => return None,
+            Request::Get { is_last: false, .. } => return None,
             Request::Close => return Some(Stop::Closed),
             Request::Binary(ref request) => {
                 return self.binary_without_store(session, request, out);

@@ -2,7 +2,9 @@
 
 use std::io::Write as _;
 
-use super::{Output, Service};
+use super::Service;
+use super::output::Output;
+use super::table::yes_or_no;
 use crate::limits::MAX_KEY_BYTES;
 use crate::operation::{Mode, Refusal};
 use crate::protocol::Error;
@@ -191,7 +193,7 @@ impl Service {
         }
         out.bytes.extend_from_slice(b"\r\n");
         if sends_value {
-            out.push_value(value, b"\r\n");
+            out.push_value(&mut self.store, fetched.handle, b"\r\n");
         }
     }
 
@@ -209,8 +211,8 @@ impl Service {
         };
         let stored =
             self.write(key, meta.request.value, &write).map(|handle| self.store.item(handle));
-        let size =
-            stored.map(|item| item.value().len()).ok().or(meta.request.value.map(<[u8]>::len));
+        let sent_len = |end: &[u8]| self.arrived.map_or(0, |(_, len)| len) + end.len();
+        let size = stored.map(|item| item.value().len()).ok().or(meta.request.value.map(sent_len));
         let cas = Some(stored.map_or(0, |item| item.cas()));
         meta.push_outcome(out, stored.err(), Returns { cas, size, ..Returns::default() })
     }
@@ -267,7 +269,7 @@ impl Service {
             item.deadline().remaining_secs(meta.now).map_or(-1, |secs| secs as i64),
             item.idle_secs(meta.now),
             item.cas(),
-            super::stats::yes_or_no(item.has(Mark::Fetched)),
+            yes_or_no(item.has(Mark::Fetched)),
             item.class().id(),
             item.size_bytes(),
         );

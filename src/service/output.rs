@@ -1,89 +1,135 @@
-//! Where replies go.
+//! Where replies go. A large value stays in the store, and is spliced in as it is sent.
 
-use std::io::{IoSlice, Write};
+use std::collections::VecDeque;
 
 use arrayvec::ArrayVec;
 
-use crate::limits::{DIRECT_WRITE_BYTES, SQUEEZED_BYTES, WRITE_BYTES};
-use crate::store::Value;
+use crate::limits::{LARGE_VALUE_BYTES, SLICE_PIECES};
+use crate::store::{Handle, Store, Transfer};
 
-/// Enough for a value of 1 MiB.
-const DIRECT_WRITE_PIECES: usize = 48;
+/// A spliced byte takes no buffer, so it counts this many times less towards a full output.
+const SPLICE_DISCOUNT: usize = 4;
 
+struct Splice {
+    /// The reply bytes between the splice before it, or the start, and this one.
+    gap: usize,
+    transfer: Transfer,
+}
+
+/// The large values among a connection's unsent replies. The owner owes [`Splices::clear`].
+#[derive(Default)]
+pub struct Splices(VecDeque<Splice>);
+
+impl Splices {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn transfers(&self) -> impl Iterator<Item = Transfer> {
+        self.0.iter().map(|splice| splice.transfer)
+    }
+
+    /// What is left to send of the values.
+    pub fn len(&self, store: &Store) -> usize {
+        self.transfers().map(|transfer| store.left_to_send(transfer)).sum()
+    }
+
+    /// Whether a value was given up, so that the replies can never be whole.
+    pub fn has_a_hole(&self, store: &Store) -> bool {
+        self.transfers().any(|transfer| store.is_given_up(transfer))
+    }
+
+    /// The start of the replies in order, up to `most` bytes.
+    pub fn pieces<'a>(
+        &self,
+        mut bytes: &'a [u8],
+        store: &'a Store,
+        mut most: usize,
+    ) -> ArrayVec<&'a [u8], SLICE_PIECES> {
+        let mut pieces = ArrayVec::new();
+        let mut add = |piece: &'a [u8]| {
+            let piece = &piece[..piece.len().min(most)];
+            most -= piece.len();
+            (piece.is_empty() || pieces.try_push(piece).is_ok()) && most > 0
+        };
+        let has_room = self.0.iter().all(|splice| {
+            let gap = bytes.split_off(..splice.gap).expect("the gaps are part of the bytes");
+            add(gap) && store.pieces_to_send(splice.transfer).all(&mut add)
+        });
+        if has_room {
+            add(bytes);
+        }
+        pieces
+    }
+
+    /// Returns how many of the `sent` bytes were not from a value.
+    pub fn advance(&mut self, mut sent: usize, store: &mut Store) -> usize {
+        let mut own = 0;
+        while let Some(splice) = self.0.front_mut() {
+            let gap = splice.gap.min(sent);
+            (splice.gap, sent, own) = (splice.gap - gap, sent - gap, own + gap);
+            let Some(beyond) = sent.checked_sub(store.left_to_send(splice.transfer)) else {
+                store.note_sent(splice.transfer, sent);
+                return own;
+            };
+            store.end_transfer(splice.transfer);
+            self.0.pop_front();
+            sent = beyond;
+        }
+        own + sent
+    }
+
+    pub fn clear(&mut self, store: &mut Store) {
+        std::mem::take(&mut self.0)
+            .into_iter()
+            .for_each(|splice| store.end_transfer(splice.transfer));
+    }
+}
+
+/// One connection's replies in one turn.
 pub struct Output<'a> {
-    /// Replies that the caller has yet to send.
+    /// They are added to what it holds already.
     pub bytes: &'a mut Vec<u8>,
-    /// A large value is offered to this first, which saves copying what it takes.
-    direct: Option<&'a mut dyn Write>,
-    sent_directly: usize,
+    splices: &'a mut Splices,
+    /// Where the present gap starts.
+    gap_start: usize,
     full_at: usize,
-    /// Some if a larger value must wait.
-    pub(super) max_value_bytes: Option<usize>,
+    /// The id of the session that is being served.
+    pub(super) owner: usize,
 }
 
 impl<'a> Output<'a> {
-    pub fn new(bytes: &'a mut Vec<u8>, direct: Option<&'a mut dyn Write>) -> Output<'a> {
-        Output { bytes, direct, sent_directly: 0, full_at: WRITE_BYTES, max_value_bytes: None }
-    }
-
-    /// An output that takes only a few small replies.
-    pub fn squeezed(bytes: &'a mut Vec<u8>, max_value_bytes: usize) -> Output<'a> {
-        Output {
-            full_at: SQUEEZED_BYTES,
-            max_value_bytes: Some(max_value_bytes),
-            ..Output::new(bytes, None)
-        }
-    }
-
-    pub fn sent_directly(&self) -> usize {
-        self.sent_directly
+    /// No more requests run once it has taken about `room` bytes. `splices` must be empty.
+    #[inline]
+    pub fn new(bytes: &'a mut Vec<u8>, splices: &'a mut Splices, room: usize) -> Output<'a> {
+        Output { gap_start: bytes.len(), full_at: bytes.len() + room, bytes, splices, owner: 0 }
     }
 
     #[inline]
     pub(super) fn is_full(&self) -> bool {
-        self.bytes.len() + self.sent_directly >= self.full_at
+        self.bytes.len() >= self.full_at
     }
 
-    /// `end` is what follows the value, so that it can go in the same write.
+    /// Adds an item's value, and then `end`.
     #[inline(always)]
-    pub(super) fn push_value(&mut self, value: Value, end: &[u8]) {
-        match value.as_slice() {
-            Some(bytes) => {
-                self.bytes.extend_from_slice(bytes);
-                self.bytes.extend_from_slice(end);
-            }
-            None => self.push_pieces(value, end),
+    pub(super) fn push_value(&mut self, store: &mut Store, item: Handle, end: &[u8]) {
+        match store.item(item).value().as_slice() {
+            Some(bytes) => self.bytes.extend_from_slice(bytes),
+            None => self.push_chained(store, item),
         }
+        self.bytes.extend_from_slice(end);
     }
 
     #[inline(never)]
-    fn push_pieces(&mut self, value: Value, end: &[u8]) {
-        let len = value.len() + end.len();
-        let pieces = value.chain([end]);
-        let mut sent = 0;
-        if let Some(direct) = self.direct.as_mut().filter(|_| len >= DIRECT_WRITE_BYTES) {
-            let all =
-                [&self.bytes[..]].into_iter().chain(pieces.clone().map(|piece| -> &[u8] { piece }));
-            let slices: ArrayVec<_, DIRECT_WRITE_PIECES> =
-                all.take(DIRECT_WRITE_PIECES).map(IoSlice::new).collect();
-            // The caller meets a lasting error again when it sends the rest.
-            sent = direct.write_vectored(&slices).unwrap_or(0);
-            drop(slices);
-            self.sent_directly += sent;
-            let earlier = sent.min(self.bytes.len());
-            self.bytes.drain(..earlier);
-            sent -= earlier;
+    fn push_chained(&mut self, store: &mut Store, item: Handle) {
+        let value = store.item(item).value();
+        if value.len() < LARGE_VALUE_BYTES {
+            return value.append_to(self.bytes);
         }
-        if sent == len {
-            return;
-        }
-        if self.bytes.capacity() - self.bytes.len() < len - sent {
-            self.bytes.reserve_exact(len - sent + WRITE_BYTES);
-        }
-        for piece in pieces {
-            let skipped = sent.min(piece.len());
-            sent -= skipped;
-            self.bytes.extend_from_slice(&piece[skipped..]);
-        }
+        self.full_at = self.full_at.saturating_sub(value.len() / SPLICE_DISCOUNT);
+        let gap = self.bytes.len() - std::mem::replace(&mut self.gap_start, self.bytes.len());
+        self.bytes.extend_from_slice(value.tail());
+        self.splices.0.push_back(Splice { gap, transfer: store.begin_sending(item, self.owner) });
     }
 }

@@ -2,9 +2,7 @@
 
 use std::rc::Rc;
 
-use slab::Slab;
-
-use super::stats::Table;
+use super::table::Table;
 use crate::time::Now;
 
 const LISTED_PER_STEP: usize = 128;
@@ -16,32 +14,46 @@ pub struct Peer {
     pub listener: Rc<str>,
 }
 
+/// By id, each with the uptime second of its last request.
 #[derive(Default)]
-pub struct Peers(Slab<(Peer, u32)>);
+pub struct Peers {
+    places: Vec<Option<(Peer, u32)>>,
+    count: usize,
+}
 
 impl Peers {
-    pub fn add(&mut self, peer: Peer, now: Now) -> usize {
-        self.0.insert((peer, now.uptime_secs() as u32))
+    pub fn add(&mut self, id: usize, peer: Peer, now: Now) {
+        self.places.resize_with(self.places.len().max(id + 1), || None);
+        self.places[id] = Some((peer, now.uptime_secs() as u32));
+        self.count += 1;
     }
 
     pub fn remove(&mut self, id: usize) {
-        self.0.remove(id);
+        self.count -= usize::from(self.places.get_mut(id).and_then(Option::take).is_some());
     }
 
     pub fn count(&self) -> usize {
-        self.0.len()
+        self.count
+    }
+
+    pub fn get(&self, id: usize) -> Option<&Peer> {
+        self.places.get(id)?.as_ref().map(|(peer, _)| peer)
     }
 
     #[inline]
     pub fn note_activity(&mut self, id: usize, now: Now) {
-        self.0[id].1 = now.uptime_secs() as u32;
+        if let Some(Some((_, active_secs))) = self.places.get_mut(id) {
+            *active_secs = now.uptime_secs() as u32;
+        }
     }
 
     /// True when the list is complete.
     pub fn list_some(&self, next_id: &mut usize, mut table: Table, now: Now) -> bool {
         let ids = *next_id..*next_id + LISTED_PER_STEP;
         *next_id = ids.end;
-        for (id, (peer, active_secs)) in ids.filter_map(|id| Some((id, self.0.get(id)?))) {
+        for (id, (peer, active_secs)) in
+            ids.filter_map(|id| Some((id, self.places.get(id)?.as_ref()?)))
+        {
             let idle_secs = now.uptime_secs() as u32 - active_secs;
             let address = match peer.address {
                 Some(address) if address.is_ipv6() => format!("tcp6:{address}"),
@@ -56,7 +68,7 @@ impl Peers {
             );
             table.add(format_args!("{id}:secs_since_last_cmd"), idle_secs);
         }
-        let is_complete = *next_id >= self.0.capacity();
+        let is_complete = *next_id >= self.places.len();
         if is_complete {
             table.end();
         }

@@ -1,89 +1,15 @@
 //! The `stats` commands. memcached's names come first, and ours hold no colon.
 
-use std::fmt::Display;
-use std::io::Write;
-
 use nix::sys::resource::{UsageWho, getrusage};
 
-use super::jobs::Job;
-use super::{Service, Session};
-use crate::protocol::binary::Sender;
-use crate::protocol::reply::{PROTOCOL_VERSION, push_line};
+use super::Service;
+use super::job::Job;
+use super::session::Session;
+use super::table::{Format, Table, yes_or_no};
+use super::traffic::Traffic;
+use crate::protocol::reply::PROTOCOL_VERSION;
 use crate::protocol::{Error, StatsGroup};
 use crate::store::Class;
-use crate::store::snapshot::Restored;
-
-/// Counts that concern connections rather than items.
-#[derive(Default)]
-pub struct Traffic {
-    pub connections_opened: u64,
-    pub connections_rejected: u64,
-    pub idle_kicks: u64,
-    pub stalled_kicks: u64,
-    pub accept_pauses: u64,
-    pub bytes_read: u64,
-    pub bytes_written: u64,
-    pub yields: u64,
-    pub flushes: u64,
-    pub meta_debugs: u64,
-    pub logins: u64,
-    pub failed_logins: u64,
-    pub buffer_waits: u64,
-    /// A level, which `stats reset` leaves.
-    pub buffer_bytes: usize,
-    pub is_accept_paused: bool,
-    pub restored: Restored,
-}
-
-#[derive(Clone, Copy)]
-pub enum Format {
-    Text,
-    Binary(Sender),
-}
-
-/// Names and values on their way out.
-pub struct Table<'a> {
-    format: Format,
-    out: &'a mut Vec<u8>,
-    scratch: Vec<u8>,
-}
-
-impl<'a> Table<'a> {
-    pub fn new(format: Format, out: &'a mut Vec<u8>) -> Table<'a> {
-        Table { format, out, scratch: Vec::new() }
-    }
-
-    pub fn add(&mut self, name: impl Display, value: impl Display) {
-        self.scratch.clear();
-        let _ = write!(self.scratch, "{name}");
-        let name_len = self.scratch.len();
-        let _ = write!(self.scratch, "{value}");
-        let (name, value) = self.scratch.split_at_mut(name_len);
-        // A value is one token, even if it is a path.
-        value.iter_mut().filter(|byte| **byte <= b' ').for_each(|byte| *byte = b'_');
-        match self.format {
-            Format::Text => [b"STAT ", &*name, b" ", value, b"\r\n"]
-                .iter()
-                .for_each(|part| self.out.extend_from_slice(part)),
-            Format::Binary(sender) => sender.push_ok(self.out, 0, name, value),
-        }
-    }
-
-    pub fn end(self) {
-        self.end_with("END");
-    }
-
-    fn end_with(self, line: &str) {
-        match self.format {
-            Format::Text => push_line(self.out, line),
-            Format::Binary(sender) => sender.push_ok(self.out, 0, b"", b""),
-        }
-    }
-}
-
-pub fn yes_or_no(is_so: bool) -> &'static str {
-    if is_so { "yes" } else { "no" }
-}
 
 impl Service {
     pub(super) fn stats(
@@ -224,6 +150,8 @@ impl Service {
         table.add("buffer_bytes", self.traffic.buffer_bytes);
         table.add("buffer_waits", self.traffic.buffer_waits);
         table.add("stalled_kicks", self.traffic.stalled_kicks);
+        table.add("in_flight_bytes", self.store.in_flight_bytes());
+        table.add("transfers_given_up", events.transfers_given_up);
     }
 
     fn settings_stats(&self, table: &mut Table) {

@@ -1,7 +1,8 @@
 //! A client of the service without a socket, for tests and fuzzing.
 
-use super::{Credentials, Output, Peer, Service, Session, Stop};
+use super::{Credentials, Output, Peer, Service, Session, Splices, Stop};
 use crate::config::{Invocation, parse};
+use crate::limits::WRITE_BYTES;
 use crate::store::Store;
 use crate::time::Now;
 
@@ -26,6 +27,7 @@ impl TestPeer {
         let mut service =
             Service::new(Store::new(config.store.clone(), now).unwrap(), &config, credentials);
         let session = service.open(
+            0,
             config.protocol,
             Peer { address: None, listener: "unix:test".into() },
             now,
@@ -38,11 +40,15 @@ impl TestPeer {
         self.input.extend_from_slice(bytes);
         let (mut replies, mut taken) = (Vec::new(), 0);
         while !self.is_closed {
-            let mut bytes = Vec::new();
-            let out = &mut Output::new(&mut bytes, None);
+            let (mut bytes, mut splices) = (Vec::new(), Splices::default());
+            let out = &mut Output::new(&mut bytes, &mut splices, WRITE_BYTES);
             let (len, stop) =
                 self.service.run(&mut self.session, &self.input[taken..], at_end, out, self.now);
-            replies.extend(bytes);
+            while !bytes.is_empty() || !splices.is_empty() {
+                let piece = splices.pieces(&bytes, &self.service.store, usize::MAX).concat();
+                bytes.drain(..splices.advance(piece.len(), &mut self.service.store));
+                replies.extend(piece);
+            }
             taken += len;
             self.is_closed = matches!(stop, Stop::Closed | Stop::ShutDown);
             if stop == Stop::NeedsInput {

@@ -23,7 +23,7 @@ pub use eviction::log::Evicted;
 pub use memory::Handle;
 pub use memory::class::Class;
 pub use memory::header::Mark;
-pub use memory::item::{Item, Value};
+pub use memory::item::Item;
 pub use preview::Preview;
 pub use read::Fetch;
 pub use transfer::Transfer;

@@ -174,7 +174,7 @@ impl Store {
         }
     }
 
-    /// Holds a chained item's value as it is now, apart from [`Value::tail`](super::Value::tail).
+    /// Holds a chained item's value as it is now, apart from its tail.
     pub fn begin_sending(&mut self, item: Handle, owner: usize) -> Transfer {
         let chain = self.memory.chain_of(item);
         self.memory.hold(chain.first);
@@ -234,7 +234,7 @@ impl Store {
 
     /// What values in flight use beyond the limit. Their first eighth of it comes from the cache:
     /// most will be stored anyway, and borrowed pages would be faulted in anew for each.
-    pub(super) fn borrowed_bytes(&self) -> usize {
+    pub fn borrowed_bytes(&self) -> usize {
         let beyond_share = self.in_flight_bytes().saturating_sub(self.settings.memory_bytes / 8);
         beyond_share.min(self.usable_loan_bytes())
     }

@@ -1,6 +1,6 @@
 //! An accepted socket, plain or with TLS.
 
-use std::io::{self, IoSlice, Read, Write};
+use std::io::{self, IoSlice, IoSliceMut, Read};
 use std::net::Shutdown;
 use std::os::fd::AsRawFd;
 use std::rc::Rc;
@@ -57,46 +57,37 @@ impl Drop for Socket {
     }
 }
 
-impl Read for Socket {
+impl Transport for Socket {
     #[inline]
-    fn read(&mut self, bytes: &mut [u8]) -> io::Result<usize> {
+    fn read(&mut self, spaces: &mut [IoSliceMut]) -> io::Result<usize> {
         #[cfg(feature = "tls")]
         if let Some(tls) = &mut self.tls {
-            return tls.read(&mut self.socket, bytes);
+            return tls.read(&mut self.socket, spaces);
         }
-        self.socket.read(bytes)
+        match spaces {
+            [space] => self.socket.read(space),
+            _ => self.socket.read_vectored(spaces),
+        }
     }
-}
 
-impl Write for Socket {
     #[inline]
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+    fn write(&mut self, pieces: &[IoSlice]) -> io::Result<usize> {
         #[cfg(feature = "tls")]
         if let Some(tls) = &mut self.tls {
-            return tls.write(&mut self.socket, bytes);
+            return tls.write(&mut self.socket, pieces);
         }
-        self.socket.send_with_flags(bytes, libc::MSG_NOSIGNAL)
+        match pieces {
+            [piece] => self.socket.send_with_flags(piece, libc::MSG_NOSIGNAL),
+            _ => self.socket.send_vectored_with_flags(pieces, libc::MSG_NOSIGNAL),
+        }
     }
 
-    fn write_vectored(&mut self, pieces: &[IoSlice]) -> io::Result<usize> {
-        #[cfg(feature = "tls")]
-        if self.tls.is_some() {
-            return Ok(0);
-        }
-        self.socket.send_vectored_with_flags(pieces, libc::MSG_NOSIGNAL)
-    }
-
+    #[cfg(feature = "tls")]
     #[inline]
     fn flush(&mut self) -> io::Result<()> {
-        #[cfg(feature = "tls")]
-        if let Some(tls) = &mut self.tls {
-            return tls.flush(&mut self.socket);
-        }
-        Ok(())
+        self.tls.as_mut().map_or(Ok(()), |tls| tls.flush(&mut self.socket))
     }
-}
 
-impl Transport for Socket {
     fn watch_for_room(&mut self) -> io::Result<()> {
         let Some((registry, token)) = self.registration.take() else { return Ok(()) };
         registry.reregister(
@@ -118,6 +109,25 @@ impl Transport for Socket {
             tls.close(&mut self.socket);
         }
         let _ = self.socket.shutdown(Shutdown::Write);
+    }
+
+    fn hang_up(&mut self) {
+        let _ = self.socket.shutdown(Shutdown::Both);
+    }
+
+    #[allow(unsafe_code)]
+    fn has_delivered_all(&self) -> bool {
+        let mut unsent: libc::c_int = 0;
+        // SAFETY: this request writes one `int`, to a place that outlives the call.
+        unsafe { libc::ioctl(self.socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut unsent) };
+        // A FIN counts as a byte. A Unix socket hands its bytes over as they are written.
+        unsent <= 1 || !self.is_tcp
+    }
+
+    #[cfg(feature = "tls")]
+    #[inline]
+    fn is_handshaking(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
     }
 
     #[cfg(feature = "tls")]

@@ -16,6 +16,10 @@ fn storing_and_reading() {
         ("noreply hides failures too", "set a 0 0 1 noreply|x|add a 0 0 1 noreply|y|decr a 1 noreply|touch b 0 noreply|delete b noreply|get a|", "VALUE a 0 1|x|END|"),
         ("a large value", "set a 0 0 1000000|{1000000*v}|get a a|", "STORED|VALUE a 0 1000000|{1000000*v}|VALUE a 0 1000000|{1000000*v}|END|"),
         ("delete with the old zero", "set a 0 0 1|x|delete a 0|delete a 0 noreply|delete a|", "STORED|DELETED|NOT_FOUND|"),
+        ("delete with an old delay", "ms a 0||ms b 0||delete a 10|delete b 10 noreply|get a b|", "HD|HD|DELETED|END|"),
+        ("the longest keys in a long get", "ms {250*k} 0||gats 0{9000* x} {250*k}|", "HD|VALUE {250*k} 0 0 1||END|"),
+        ("a long get without a line end", "ms a 0||get{9000* k} a", "HD|VALUE a 0 0||END|"),
+        ("joining large values", "set a 0 0 1|m|append a 0 0 40000|{40000*z}|ms a 20000 MP s|{20000*a}|prepend a 0 0 1|<|get a|", "STORED|STORED|HD s60001|STORED|VALUE a 0 60002|<{20000*a}m{40000*z}|END|"),
         ("counting", "set n 5 0 20|18446744073709551614|incr n 3|decr n 9|incr n 100|decr n 91|get n|", "STORED|1|0|100|9|VALUE n 5 1|9|END|"),
         ("a padded counter", "set n 0 0 3|7  |incr n 1|", "STORED|8|"),
         ("exptimes", "set a 0 -1 1|x|set b 0 2592000 1|x|set c 0 2592001 1|x|set d 0 4102444800 1|x|get a b c d|", "{4*STORED|}VALUE b 0 1|x|VALUE d 0 1|x|END|"),
@@ -47,7 +51,11 @@ fn bad_input_gets_an_error_and_leaves_the_connection_in_step() {
         ("an oversized set drops the old value", "set a 0 0 1|x|set a 0 0 1048576|{1048576*v}|get a|", "STORED|SERVER_ERROR object too large for cache|END|"),
         ("an oversized append does not", "set a 0 0 1|x|append a 0 0 3000000|{3000000*v}|get a|", "STORED|SERVER_ERROR object too large for cache|VALUE a 0 1|x|END|"),
         ("an endless line", "{20000*x}|version|", "CLIENT_ERROR line too long|"),
-        ("an endless get", "get {4200000*k }|version|", "CLIENT_ERROR line too long|"),
+        ("a long key in a long get", "set a 0 0 1|x|get {9000*k }a {251*k} a|get b|", "STORED|VALUE a 0 1|x|CLIENT_ERROR bad command line format|END|"),
+        ("a bad exptime in a long gat", "gat x {9000*k }|get a|", "CLIENT_ERROR invalid exptime argument|END|"),
+        ("a large value with a bad end", "set a 0 0 50000|{50002*v}get a|", "CLIENT_ERROR bad data chunk|END|"),
+        ("a large value cut off", "set a 0 0 50000|{30000*v}", "CLIENT_ERROR bad data chunk|"),
+        ("a large value cut off early", "set a 0 0 50000|v", "CLIENT_ERROR bad data chunk|"),
     ]);
 }
 

@@ -8,6 +8,7 @@ fn text_and_dialects_do_nothing_before_a_login() {
     check("-Y users", &[
         ("every kind of command", "get a b|mg a|ms a 2|mn|add a 0 0 2|mn|stats|keys|flush_all|version|bogus|", "{9*CLIENT_ERROR unauthenticated|}"),
         ("wrong, then right", "set x 0 0 9|app wrong|set x 0 0 3|app|set x 0 0 10|app secret|get x|", "CLIENT_ERROR authentication failure|CLIENT_ERROR bad authentication token format|STORED|END|"),
+        ("flags and exptime are ignored", "set a x y 10|app secret|get a|", "STORED|END|"),
         ("requests are small until then", "set x 0 0 5000|{5000*x}|get {5000*k }|", "CLIENT_ERROR auth token too long|CLIENT_ERROR line too long|"),
         ("and large right after", "set x 0 0 10|app secret|set a 0 0 9000|{9000*x}|", "STORED|STORED|"),
     ]);

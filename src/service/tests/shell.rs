@@ -23,6 +23,8 @@ fn the_default_port_as_people_type_at_it() {
         ("prefixes", "ms p1 0||ms q1 0||keys p|delete_prefix p|delete_prefix p|delete_prefix noreply|keys|", "HD|HD|KEY p1|END|DELETED 1|DELETED 0|DELETED 0|KEY q1|END|"),
         ("a prefix is needed", "delete_prefix|delete_prefix a b|", "{2*CLIENT_ERROR bad command line format|}"),
         ("a binary key stays on its line", "ms YQpi 0 b||keys|", "HD|KEY YQpi b|END|"),
+        ("so does one that is no text", "ms /w== 1 b|x|lru_crawler mgdump all|", "HD|OK|mg /w== b|EN|"),
+        ("HTTP with a long URL", "GET /{20000*x} HTTP/1.1||mn|", "CLIENT_ERROR line too long|"),
         ("HTTP", "PUT /x HTTP/1.1|Host: x||mn|", ""),
         ("HTTP that looks like a get", "GET / HTTP/1.0||mn|", ""),
         ("HTTP that looks like a delete", "DELETE /a HTTP/1.1||mn|", ""),
@@ -43,6 +45,7 @@ fn the_line_dialect() {
         ("a bad line's value does not run", "cas a 0 0\nversion\nset a 0 0 7\nversion\nmn\n", "ERROR|ERROR|MN|"),
         ("classic commands", "set n 0 0\n9\nincr n 1\ndelete n\n", "STORED|10|DELETED|"),
         ("a value with a line end", "ms a 3\nx\ny\nget a b\nget b\n", "HD|SERVER_ERROR value holds a line end, which this dialect cannot send|NOT_FOUND|"),
+        ("a large value", "set a 0 0|{50000*v\r}|set b 0 0\n{50000*v\r}w\nget b\n", "STORED|STORED|VALUE b 0|{50000*v\r}w|END|"),
         ("too large", "set a 0 0\n{2000000*v}\nget a\n", "SERVER_ERROR object too large for cache|NOT_FOUND|"),
         ("cut off", "set a 0 0\nhal", "CLIENT_ERROR bad data chunk|"),
     ]);
@@ -54,6 +57,7 @@ fn the_lite_dialect() {
     check("-B lite", &[
         ("no flags or exptime", "set a 2|hi|get a|", "STORED|VALUE a 2|hi|END|"),
         ("spaces before line ends", "set a 2  |hi  |get a |", "STORED|VALUE a 2|hi|END|"),
+        ("a large value", "set a 50000|{50000*v}   |get a|", "STORED|VALUE a 50000|{50000*v}|END|"),
         ("many spaces are no key", "get a{300* }|", "KEY NOT FOUND|END|"),
         ("misses", "set a 1\nx\nget b a\n", "STORED|KEY NOT FOUND|VALUE a 1|x|END|"),
         ("refusals", "set a 3000000|{3000000*v} |replace a 1|x|add a 1|x|", "NOT-STORED|NOT-STORED|STORED|"),

@@ -1,6 +1,6 @@
 //! TLS on the loop's non-blocking sockets.
 
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Read, Write};
 
 use rustls::ServerConnection;
 use socket2::Socket;
@@ -19,49 +19,70 @@ pub struct Tls {
     is_drained: bool,
     /// Read from the socket since data last came out.
     undigested_bytes: usize,
+    /// Reported only once all that was decrypted before it has been read.
+    failure: Option<io::Error>,
 }
 
 impl Tls {
     pub fn new(mut connection: ServerConnection) -> Tls {
         connection.set_buffer_limit(Some(SEND_BUFFER_BYTES));
-        Tls { connection, is_drained: true, undigested_bytes: 0 }
+        Tls { connection, is_drained: true, undigested_bytes: 0, failure: None }
     }
 
-    pub fn read(&mut self, socket: &mut Socket, bytes: &mut [u8]) -> io::Result<usize> {
-        let mut filled = 0;
+    pub fn read(&mut self, socket: &mut Socket, spaces: &mut [IoSliceMut]) -> io::Result<usize> {
+        let (mut filled, mut reads) = (0, 0);
         self.is_drained = false;
-        for _ in 0..READS_PER_CALL {
-            match self.connection.reader().read(&mut bytes[filled..]) {
-                Ok(0) => return Ok(filled),
-                // Requests frame themselves, so a close without notice cannot pass one off as whole.
-                Err(error) if error.kind() == ErrorKind::UnexpectedEof => return Ok(filled),
-                Ok(len) => {
-                    (filled, self.undigested_bytes) = (filled + len, 0);
-                    continue;
-                }
-                Err(_) => {}
-            }
-            match self.connection.read_tls(socket) {
-                Ok(len) => self.undigested_bytes += len,
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                    self.is_drained = true;
-                    return if filled > 0 { Ok(filled) } else { Err(error) };
-                }
-                Err(error) => return Err(error),
-            }
-            if let Err(error) = self.connection.process_new_packets() {
-                // The alert tells the client why.
-                let _ = self.flush(socket);
-                return Err(io::Error::other(error));
+        for space in spaces {
+            let mut space = &mut space[..];
+            while !space.is_empty() {
+                let error = match self.connection.reader().read(space) {
+                    Ok(0) => return Ok(filled),
+                    // Requests frame themselves, so a close without notice cannot pass one off as whole.
+                    Err(error) if error.kind() == ErrorKind::UnexpectedEof => return Ok(filled),
+                    Ok(len) => {
+                        (filled, self.undigested_bytes, space) =
+                            (filled + len, 0, &mut space[len..]);
+                        continue;
+                    }
+                    Err(_) if self.failure.is_some() && filled > 0 => return Ok(filled),
+                    Err(_) if self.failure.is_some() => self.failure.take().expect("it is some"),
+                    Err(_) if reads == READS_PER_CALL => ErrorKind::Interrupted.into(),
+                    Err(_) => {
+                        reads += 1;
+                        match self.decrypt_more(socket) {
+                            Err(error) if error.kind() == ErrorKind::WouldBlock => error,
+                            outcome => {
+                                self.failure = outcome.err();
+                                continue;
+                            }
+                        }
+                    }
+                };
+                self.is_drained = error.kind() == ErrorKind::WouldBlock;
+                return if filled > 0 { Ok(filled) } else { Err(error) };
             }
         }
-        if filled > 0 { Ok(filled) } else { Err(ErrorKind::Interrupted.into()) }
+        Ok(filled)
+    }
+
+    fn decrypt_more(&mut self, socket: &mut Socket) -> io::Result<()> {
+        self.undigested_bytes += self.connection.read_tls(socket)?;
+        if let Err(error) = self.connection.process_new_packets() {
+            // The alert tells the client why.
+            let _ = self.flush(socket);
+            return Err(io::Error::new(ErrorKind::InvalidData, error));
+        }
+        Ok(())
     }
 
     /// Takes nothing while earlier output waits.
-    pub fn write(&mut self, socket: &mut Socket, bytes: &[u8]) -> io::Result<usize> {
+    pub fn write(&mut self, socket: &mut Socket, pieces: &[IoSlice]) -> io::Result<usize> {
         self.flush(socket)?;
-        self.connection.writer().write(bytes)
+        self.connection.writer().write_vectored(pieces)
+    }
+
+    pub fn is_handshaking(&self) -> bool {
+        self.connection.is_handshaking()
     }
 
     pub fn flush(&mut self, socket: &mut Socket) -> io::Result<()> {

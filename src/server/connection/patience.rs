@@ -1,0 +1,63 @@
+//! How long a connection may be silent.
+//!
+//! Silence is counted in sweeps, between which the loop has polled. However long the server itself
+//! pauses, that is one sweep.
+
+use super::link::{Readiness, Transport};
+use super::{Connection, State};
+use crate::limits::{HANDSHAKE_MS, JUNK_LINE_MS, LINGER_MS, SWEEP_INTERVAL_MS, WITHHOLD_MS};
+use crate::service::Ending;
+use crate::store::Store;
+
+impl<T: Transport> Connection<T> {
+    #[inline]
+    pub fn needs_sweeps(&self) -> bool {
+        self.held_bytes() > 0
+            || self.link.is_full()
+            || self.state == State::Lingering
+            || self.session.withholds_a_reply()
+    }
+
+    pub fn silent_ms(&self) -> u64 {
+        u64::from(self.silent_sweeps) * SWEEP_INTERVAL_MS
+    }
+
+    /// It had a turn coming, so the silence was the server's.
+    pub fn excuse_silence(&mut self) {
+        self.link.has_moved |= !self.is_handshaking();
+    }
+
+    /// Counts a sweep. True if the connection needs a turn as a result.
+    pub fn sweep(&mut self, idle_timeout_ms: Option<u64>, store: &mut Store) -> bool {
+        if std::mem::take(&mut self.link.has_moved) && self.state != State::Lingering {
+            self.silent_sweeps = 0;
+            return false;
+        }
+        self.silent_sweeps = self.silent_sweeps.saturating_add(1);
+        let silent_ms = self.silent_ms();
+        let is_in_junk = self.state == State::Reading && self.session.is_in_junk(self.input.data());
+        match idle_timeout_ms {
+            _ if self.state == State::Lingering && silent_ms >= LINGER_MS => {
+                self.state = State::Closed
+            }
+            _ if is_in_junk && silent_ms >= JUNK_LINE_MS => self.state = State::Closed,
+            _ if self.is_handshaking() && silent_ms >= HANDSHAKE_MS => {
+                self.link.failure = Some(std::io::ErrorKind::TimedOut.into());
+                self.state = State::Closed;
+            }
+            _ if self.session.withholds_a_reply() && silent_ms >= WITHHOLD_MS => {
+                self.output.extend(&self.session.take_withheld_reply());
+            }
+            Some(idle_ms) if silent_ms > idle_ms && self.has_sent_all() => {
+                (self.ending, self.state) = (Ending::Idle, State::Closed);
+            }
+            Some(idle_ms) if silent_ms > idle_ms => self.cut_off(Ending::Idle, store),
+            // The kernel reports room only once there is plenty, so a slow reader looks idle.
+            Some(idle_ms) if silent_ms == idle_ms && self.link.is_full() => {
+                self.link.note(Readiness { has_room: true, ..Readiness::default() });
+            }
+            _ => return false,
+        }
+        true
+    }
+}

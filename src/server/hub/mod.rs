@@ -1,0 +1,163 @@
+//! All connections. It reads no clock and polls nothing, so tests drive it with fake sockets.
+
+mod turn;
+mod upkeep;
+
+use std::io::{self, ErrorKind};
+
+use slab::Slab;
+
+use super::connection::{Budget, Connection, Next, Readiness, Transport};
+use super::schedule::Schedule;
+use super::throttle::Throttle;
+use crate::config::Config;
+use crate::protocol::Protocol;
+use crate::service::{Peer, Service};
+use crate::time::Now;
+use turn::Scratch;
+use upkeep::Sweeps;
+
+struct Entry<T> {
+    connection: Connection<T>,
+    /// [`Next::Turn`] while it is in the schedule.
+    awaits: Next,
+    /// What the budget has on record for it.
+    held_bytes: usize,
+}
+
+pub struct Hub<T> {
+    pub service: Service,
+    entries: Slab<Entry<T>>,
+    schedule: Schedule,
+    budget: Budget,
+    scratch: Scratch,
+    sweeps: Sweeps,
+    memory_warnings: Throttle,
+    tls_warnings: Throttle,
+    is_stopping: bool,
+}
+
+impl<T: Transport> Hub<T> {
+    pub fn new(config: &Config, mut service: Service) -> Hub<T> {
+        let budget = Budget::new(config.buffer_budget_bytes);
+        service.store.lend(budget.spare());
+        Hub {
+            service,
+            // Untouched capacity costs nothing, and growing the slab would be a pause.
+            entries: Slab::with_capacity(config.max_connections.min(1 << 16)),
+            schedule: Schedule::default(),
+            budget,
+            scratch: Scratch::new(),
+            sweeps: Sweeps::new(config),
+            memory_warnings: Throttle::default(),
+            tls_warnings: Throttle::default(),
+            is_stopping: false,
+        }
+    }
+
+    pub fn connections(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// The id that the next connection will have.
+    pub fn next_id(&self) -> usize {
+        self.entries.vacant_key()
+    }
+
+    pub fn add(&mut self, transport: T, protocol: Protocol, peer: Peer, now: Now) {
+        let session = self.service.open(self.next_id(), protocol, peer, now);
+        let connection = Connection::new(transport, session);
+        self.sweeps.plan_for(&connection, now);
+        self.entries.insert(Entry { connection, awaits: Next::Event, held_bytes: 0 });
+    }
+
+    /// An event for a connection that is gone, or for its successor, does no harm.
+    #[inline]
+    pub fn note_event(&mut self, id: usize, readiness: Readiness) {
+        if let Some(entry) = self.entries.get_mut(id) {
+            entry.connection.note_event(readiness);
+            self.wake(id);
+        }
+    }
+
+    /// Whether a connection has a turn coming. Events are edges, so none would come for it.
+    #[inline]
+    pub fn has_turns_to_give(&self) -> bool {
+        !self.schedule.is_empty()
+    }
+
+    /// From here on, a connection is closed as soon as it is owed nothing.
+    pub fn stop(&mut self) {
+        self.is_stopping = true;
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.is_stopping
+    }
+
+    #[inline]
+    fn wake(&mut self, id: usize) {
+        let Entry { connection, awaits, .. } = &mut self.entries[id];
+        if std::mem::replace(awaits, Next::Turn) == Next::Turn {
+            return;
+        }
+        if connection.has_a_backlog() {
+            connection.transfers().for_each(|transfer| self.service.store.note_ready(transfer));
+            self.schedule.backlog.push_back(id);
+        } else {
+            self.schedule.prompt.push_back(id);
+        }
+    }
+
+    /// Puts a connection that is not in the schedule where it gets what it needs next.
+    #[inline]
+    fn settle(&mut self, id: usize, next: Next, now: Now) {
+        let Entry { connection, awaits, .. } = &mut self.entries[id];
+        *awaits = next;
+        match next {
+            Next::Close => return self.close(id, now),
+            Next::Turn => self.schedule.backlog.push_back(id),
+            Next::TurnAtOnce => {
+                *awaits = Next::Turn;
+                self.schedule.resume(id);
+            }
+            Next::Event | Next::Room if connection.is_in_transfer() => {
+                connection
+                    .transfers()
+                    .for_each(|transfer| self.service.store.note_silent(transfer));
+            }
+            Next::Event | Next::Room => {}
+        }
+        self.service.traffic.buffer_waits += u64::from(next == Next::Room);
+        self.sweeps.plan_for(connection, now);
+        self.account_for(id);
+    }
+
+    #[inline]
+    fn account_for(&mut self, id: usize) {
+        let entry = &mut self.entries[id];
+        let held_bytes = entry.connection.held_bytes();
+        self.budget.held =
+            self.budget.held + held_bytes - std::mem::replace(&mut entry.held_bytes, held_bytes);
+    }
+
+    fn close(&mut self, id: usize, now: Now) {
+        let Entry { connection, held_bytes, .. } = self.entries.remove(id);
+        self.budget.held -= held_bytes;
+        let was_handshaking = connection.is_handshaking();
+        let address = self.service.peer(id).and_then(|peer| peer.address);
+        let failure = connection.close(&mut self.service);
+        let traffic = &mut self.service.traffic;
+        let is_tls_error = |error: &io::Error| error.kind() == ErrorKind::InvalidData;
+        traffic.tls_handshake_errors += u64::from(was_handshaking);
+        traffic.tls_protocol_errors +=
+            u64::from(!was_handshaking && failure.as_ref().is_some_and(is_tls_error));
+        // A probe that only connects is not worth a line.
+        let failure =
+            failure.filter(|error| is_tls_error(error) || error.kind() == ErrorKind::TimedOut);
+        if let (Some(error), Some(address), true) = (failure, address, was_handshaking) {
+            self.tls_warnings
+                .warn(now, format_args!("the TLS handshake with {address} failed: {error}"));
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! One turn of the loop: the connections that were idle, and then a share of the backlog.
+//!
+//! The first kind is served in groups: all reads, then all requests, then all writes. That way the
+//! items of the whole group are fetched at once, and system calls of a kind run in a row. A group
+//! is whoever is ready, so nobody waits for company.
+
+use std::ops::Range;
+
+use arrayvec::ArrayVec;
+
+use super::Hub;
+use crate::limits::*;
+use crate::server::connection::{INPUT_BYTES, Next, Transport};
+use crate::service::Stop;
+use crate::store::Preview;
+use crate::time::Now;
+
+/// Sending this many bytes is one unit of work.
+const SENT_BYTES_PER_WORK: usize = 256;
+
+/// What the connections of a group read into and answer into, one after the other.
+pub struct Scratch {
+    input: Box<[u8]>,
+    replies: Vec<u8>,
+}
+
+impl Scratch {
+    pub fn new() -> Scratch {
+        Scratch {
+            input: vec![0; GROUP_INPUT_BYTES + INPUT_BYTES].into(),
+            replies: Vec::with_capacity(3 * WRITE_BYTES),
+        }
+    }
+}
+
+/// A connection's parts of the [`Scratch`].
+struct Visit {
+    id: usize,
+    received: Option<Range<usize>>,
+    replies: Range<usize>,
+    /// Its replies are left for the backlog to send.
+    is_bulk: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Lane {
+    Prompt,
+    Backlog,
+}
+
+impl<T: Transport> Hub<T> {
+    /// `elapsed_micros` tells how long the turn has taken so far.
+    #[inline]
+    pub fn serve(&mut self, now: Now, mut elapsed_micros: impl FnMut() -> u64) {
+        while !self.schedule.prompt.is_empty() {
+            self.serve_group(Lane::Prompt, now);
+            if !self.schedule.prompt.is_empty() && elapsed_micros() >= PROMPT_MICROS {
+                break;
+            }
+        }
+        if self.schedule.backlog.is_empty() {
+            return;
+        }
+        let until = elapsed_micros() + BACKLOG_MICROS;
+        loop {
+            self.serve_group(Lane::Backlog, now);
+            if self.schedule.backlog.is_empty() || elapsed_micros() >= until {
+                break;
+            }
+        }
+    }
+
+    fn serve_group(&mut self, lane: Lane, now: Now) {
+        let (mut visits, mut preview) = (ArrayVec::new(), Preview::default());
+        self.receive_all(lane, &mut visits, now);
+        let looks_ahead = visits.len() > 1;
+        if looks_ahead {
+            let input = |visit: &Visit| &self.scratch.input[visit.received.clone().unwrap_or(0..0)];
+            self.service.preview(visits.iter().map(input), &mut preview);
+        }
+        let (stop_at, mut sent_bytes) = (self.service.store.work() + GROUP_WORK, 0);
+        let (mut ran, mut answered) = (0, 0);
+        while ran < visits.len()
+            && self.service.store.work() + ((sent_bytes / SENT_BYTES_PER_WORK) as u64) < stop_at
+        {
+            if looks_ahead {
+                self.service.store.advance_preview(&preview, ran);
+            }
+            sent_bytes += self.run(&mut visits[ran], now);
+            ran += 1;
+            if self.scratch.replies.len() >= WRITE_BYTES {
+                self.send_all(lane, &visits[answered..ran], now);
+                answered = ran;
+            }
+        }
+        self.send_all(lane, &visits[answered..ran], now);
+        for Visit { id, received, .. } in visits.drain(ran..).rev() {
+            self.entries[id].connection.postpone(received.map(|range| &self.scratch.input[range]));
+            self.account_for(id);
+            self.schedule.prompt.push_front(id);
+        }
+        self.balance_memory(now);
+    }
+
+    #[inline]
+    fn receive_all(
+        &mut self,
+        lane: Lane,
+        visits: &mut ArrayVec<Visit, GROUP_CONNECTIONS>,
+        now: Now,
+    ) {
+        let (queue, most) = match lane {
+            Lane::Prompt => (&mut self.schedule.prompt, GROUP_CONNECTIONS),
+            Lane::Backlog => (&mut self.schedule.backlog, 1),
+        };
+        let mut end = 0;
+        while visits.len() < most && end < GROUP_INPUT_BYTES {
+            let Some(id) = queue.pop_front() else { return };
+            let (connection, space) =
+                (&mut self.entries[id].connection, &mut self.scratch.input[end..]);
+            let len = connection.receive(space, &mut self.service, &self.budget, now);
+            visits.push(Visit {
+                id,
+                received: len.map(|len| end..end + len),
+                replies: 0..0,
+                is_bulk: false,
+            });
+            end += len.unwrap_or(0);
+        }
+    }
+
+    /// Returns the length of its replies, as far as the prompt lane sends them.
+    #[inline]
+    fn run(&mut self, visit: &mut Visit, now: Now) -> usize {
+        let (connection, Scratch { input, replies }) =
+            (&mut self.entries[visit.id].connection, &mut self.scratch);
+        let (start, received) = (replies.len(), visit.received.clone().map(|range| &input[range]));
+        let stop = connection.run(received, replies, &mut self.service, &self.budget, now);
+        self.is_stopping |= stop == Some(Stop::ShutDown);
+        visit.replies = start..replies.len();
+        let spliced = connection.spliced_bytes(&self.service.store);
+        visit.is_bulk = spliced > WRITE_BYTES;
+        visit.replies.len() + if visit.is_bulk { 0 } else { spliced }
+    }
+
+    #[inline]
+    fn send_all(&mut self, lane: Lane, visits: &[Visit], now: Now) {
+        for visit in visits {
+            let connection = &mut self.entries[visit.id].connection;
+            let most = if lane == Lane::Prompt && visit.is_bulk { 0 } else { BULK_BYTES };
+            connection.send(&self.scratch.replies[visit.replies.clone()], most, &mut self.service);
+            let next = match connection.next(&self.budget) {
+                Next::TurnAtOnce if lane == Lane::Prompt => Next::Turn,
+                next => next,
+            };
+            self.settle(visit.id, next, now);
+        }
+        self.scratch.replies.clear();
+        self.scratch.replies.shrink_to(3 * WRITE_BYTES);
+    }
+}

@@ -1,0 +1,227 @@
+//! Fake sockets, and a loop to drive the hub with them.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Read};
+use std::rc::Rc;
+
+use crate::config::Config;
+use crate::protocol::Protocol;
+use crate::server::connection::{Readiness, Transport};
+use crate::server::hub::Hub;
+use crate::service::{Credentials, Peer, Service};
+use crate::store::Store;
+use crate::time::Now;
+
+pub const STORED: &[u8] = b"STORED\r\n";
+pub const END: &[u8] = b"END\r\n";
+pub const NO_MEMORY: &[u8] = b"SERVER_ERROR out of memory storing object\r\n";
+pub const TOO_LARGE: &[u8] = b"SERVER_ERROR object too large for cache\r\n";
+
+/// Both directions of a connection, as the kernel would hold them.
+#[derive(Default)]
+pub struct Wire {
+    pub to_server: VecDeque<u8>,
+    pub to_client: Vec<u8>,
+    /// What the server may still write before the client reads.
+    window: usize,
+    has_fin: bool,
+    is_reset: bool,
+    wants_room: bool,
+    pub is_output_closed: bool,
+    /// Reads, writes and acknowledgements.
+    pub calls: [usize; 3],
+}
+
+pub struct FakeSocket(Rc<RefCell<Wire>>);
+
+impl Transport for FakeSocket {
+    fn read(&mut self, spaces: &mut [IoSliceMut]) -> io::Result<usize> {
+        let wire = &mut *self.0.borrow_mut();
+        wire.calls[0] += 1;
+        match wire.to_server.make_contiguous().len() {
+            0 if wire.is_reset => Err(ErrorKind::ConnectionReset.into()),
+            0 if !wire.has_fin => Err(ErrorKind::WouldBlock.into()),
+            _ => spaces.iter_mut().map(|space| wire.to_server.read(space)).sum(),
+        }
+    }
+
+    fn write(&mut self, pieces: &[IoSlice]) -> io::Result<usize> {
+        let wire = &mut *self.0.borrow_mut();
+        wire.calls[1] += 1;
+        let before = wire.window;
+        for piece in pieces.iter().filter(|_| !wire.is_reset) {
+            let len = piece.len().min(wire.window);
+            wire.to_client.extend_from_slice(&piece[..len]);
+            wire.window -= len;
+        }
+        match before {
+            _ if wire.is_reset => Err(ErrorKind::BrokenPipe.into()),
+            0 => Err(ErrorKind::WouldBlock.into()),
+            _ => Ok(before - wire.window),
+        }
+    }
+
+    fn watch_for_room(&mut self) -> io::Result<()> {
+        self.0.borrow_mut().wants_room = true;
+        Ok(())
+    }
+
+    fn acknowledge(&mut self) {
+        self.0.borrow_mut().calls[2] += 1;
+    }
+
+    fn close_output(&mut self) {
+        self.0.borrow_mut().is_output_closed = true;
+    }
+
+    fn hang_up(&mut self) {
+        let wire = &mut *self.0.borrow_mut();
+        (wire.is_output_closed, wire.has_fin) = (true, true);
+    }
+
+    fn has_delivered_all(&self) -> bool {
+        self.0.borrow().to_client.is_empty()
+    }
+}
+
+pub struct Client {
+    id: usize,
+    pub wire: Rc<RefCell<Wire>>,
+}
+
+impl Client {
+    pub fn is_closed(&self) -> bool {
+        Rc::strong_count(&self.wire) == 1
+    }
+}
+
+pub struct World {
+    pub hub: Hub<FakeSocket>,
+    pub now: Now,
+    pub turns: u64,
+    /// `-m` and `--buffer-memory` together.
+    memory_bytes: usize,
+}
+
+impl World {
+    pub fn new(flags: &str) -> World {
+        let (config, now) =
+            (Config::from_flags(flags), Now { uptime_ms: 0, unix_ms: 1_800_000_000_000 });
+        let credentials =
+            config.auth_file.as_ref().map(|_| Credentials::parse(b"app:secret").unwrap());
+        let service =
+            Service::new(Store::new(config.store.clone(), now).unwrap(), &config, credentials);
+        let memory_bytes = config.store.memory_bytes + config.buffer_budget_bytes;
+        World { hub: Hub::new(&config, service), now, turns: 0, memory_bytes }
+    }
+
+    pub fn connect(&mut self, window: usize) -> Client {
+        let client = Client {
+            id: self.hub.next_id(),
+            wire: Rc::new(RefCell::new(Wire { window, ..Wire::default() })),
+        };
+        self.hub.add(
+            FakeSocket(client.wire.clone()),
+            Protocol::Auto,
+            Peer { address: None, listener: "test".into() },
+            self.now,
+        );
+        client
+    }
+
+    pub fn connect_many(&mut self, count: usize, window: usize) -> Vec<Client> {
+        (0..count).map(|_| self.connect(window)).collect()
+    }
+
+    /// One edge, however much arrives.
+    pub fn send(&mut self, client: &Client, bytes: &[u8]) {
+        let wire = &mut *client.wire.borrow_mut();
+        if !wire.has_fin {
+            wire.to_server.extend(bytes);
+            self.raise(client, Readiness { has_input: true, ..Readiness::default() });
+        }
+    }
+
+    pub fn half_close(&mut self, client: &Client) {
+        client.wire.borrow_mut().has_fin = true;
+        self.raise(client, Readiness { has_input: true, has_room: false, ends_reads_early: true });
+    }
+
+    /// What has arrived can still be read, as on Linux.
+    pub fn reset(&mut self, client: &Client) {
+        client.wire.borrow_mut().is_reset = true;
+        self.raise(client, Readiness { has_input: true, has_room: true, ends_reads_early: true });
+    }
+
+    /// Takes what has arrived, and opens the window.
+    pub fn receive(&mut self, client: &Client, window: usize) -> Vec<u8> {
+        let wire = &mut *client.wire.borrow_mut();
+        if std::mem::replace(&mut wire.window, window) == 0 && wire.wants_room {
+            self.raise(client, Readiness { has_room: true, ..Readiness::default() });
+        }
+        std::mem::take(&mut wire.to_client)
+    }
+
+    fn raise(&mut self, client: &Client, readiness: Readiness) {
+        if !client.is_closed() {
+            self.hub.note_event(client.id, readiness);
+        }
+    }
+
+    pub fn turn(&mut self) {
+        let mut micros = (0..).step_by(60);
+        self.hub.serve(self.now, || micros.next().unwrap());
+        self.hub.maintain(self.now);
+        self.turns += 1;
+        let Service { store, traffic, .. } = &self.hub.service;
+        let used = store.resident_page_bytes() + traffic.buffer_bytes - store.borrowed_bytes();
+        assert!(used <= self.memory_bytes + 2 * crate::limits::MIB, "{used} bytes");
+    }
+
+    /// Runs until the loop would sleep.
+    pub fn settle(&mut self) {
+        for _ in 0..100_000 {
+            let is_due = self.hub.next_maintenance_ms().is_some_and(|at| at <= self.now.uptime_ms);
+            if !self.hub.has_turns_to_give() && !is_due {
+                return;
+            }
+            self.turn();
+        }
+        panic!("the loop spins");
+    }
+
+    pub fn wait_ms(&mut self, ms: u64) {
+        for _ in 0..ms / 50 {
+            self.now = self.now.plus_ms(50);
+            self.settle();
+        }
+    }
+
+    /// The reply, without any time passing.
+    pub fn ask(&mut self, client: &Client, request: &[u8]) -> Vec<u8> {
+        self.send(client, request);
+        self.settle();
+        self.receive(client, usize::MAX)
+    }
+}
+
+pub fn set(key: &str, exptime: u64, value: &[u8]) -> Vec<u8> {
+    [format!("set {key} 0 {exptime} {}\r\n", value.len()).as_bytes(), value, b"\r\n"].concat()
+}
+
+pub fn hit(key: &str, value: &[u8]) -> Vec<u8> {
+    [format!("VALUE {key} 0 {}\r\n", value.len()).as_bytes(), value, b"\r\n"].concat()
+}
+
+pub fn below_one_of(bounds: &[usize], random: &mut fastrand::Rng) -> usize {
+    let bound = bounds[random.usize(..bounds.len())];
+    random.usize(..bound)
+}
+
+/// No two stretches of it are alike, so bytes out of place are noticed.
+pub fn value(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}

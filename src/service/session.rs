@@ -1,0 +1,108 @@
+//! What the service remembers about one connection.
+
+use super::job::Job;
+use crate::protocol::{Parser, Protocol};
+use crate::store::Transfer;
+
+/// Why a run of requests stopped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stop {
+    NeedsInput,
+    /// The turn's budget is spent or the output is full. Call again.
+    Yielded,
+    /// Send the output, and close.
+    Closed,
+    ShutDown,
+}
+
+/// Why a connection was closed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    Normal,
+    Failed,
+    Idle,
+    /// It held memory that was needed, and had been silent longest.
+    GivenUp,
+    ServerStopped,
+}
+
+impl Ending {
+    pub fn describe(self) -> &'static str {
+        match self {
+            Ending::Normal => "done",
+            Ending::Failed => "failed",
+            Ending::Idle => "idle",
+            Ending::GivenUp => "silent while memory was short",
+            Ending::ServerStopped => "the server stops",
+        }
+    }
+}
+
+/// How the keys of the present `get` line have fared so far.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum GetProgress {
+    #[default]
+    NothingFound,
+    Found,
+    /// An error line has ended the reply.
+    Failed,
+}
+
+/// A request that waits for the rest of a large value.
+pub struct Upload {
+    pub transfer: Transfer,
+    /// Its bytes, without those that the store has.
+    pub request: Vec<u8>,
+    pub head_len: usize,
+    pub diverted: usize,
+    pub is_counted: bool,
+}
+
+pub struct Session {
+    pub(super) id: usize,
+    pub(super) parser: Parser,
+    pub(super) is_logged_in: bool,
+    pub(super) get: GetProgress,
+    pub(super) job: Option<Box<Job>>,
+    pub(super) upload: Option<Box<Upload>>,
+    /// The refusal of a request that is still arriving. A proxy takes an early reply for a fault.
+    pub(super) withheld: Option<Box<[u8]>>,
+}
+
+impl Session {
+    pub(super) fn new(id: usize, protocol: Protocol) -> Session {
+        Session {
+            id,
+            parser: Parser::new(protocol),
+            is_logged_in: false,
+            get: GetProgress::default(),
+            job: None,
+            upload: None,
+            withheld: None,
+        }
+    }
+
+    pub fn is_logged_in(&self) -> bool {
+        self.is_logged_in
+    }
+
+    pub fn is_in_junk(&self, input: &[u8]) -> bool {
+        self.upload.is_none() && self.parser.is_in_junk(input)
+    }
+
+    /// The value that it is receiving.
+    #[inline]
+    pub fn transfer(&self) -> Option<Transfer> {
+        self.upload.as_ref().map(|upload| upload.transfer)
+    }
+
+    #[inline]
+    pub fn withholds_a_reply(&self) -> bool {
+        self.withheld.is_some()
+    }
+
+    /// For a client that has stopped sending, and may be waiting for it.
+    pub fn take_withheld_reply(&mut self) -> Box<[u8]> {
+        self.withheld.take().unwrap_or_default()
+    }
+}
