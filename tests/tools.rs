@@ -1,10 +1,9 @@
-//! `ebbcache-cli` and `ebbcache-bench` as a script would run them.
+//! `ebbcache-cli` as a script would run it.
 
 use std::io::Write;
 use std::process::{Command, Stdio};
 
 use ebbcache::TestServer;
-use ebbcache::client::Client;
 use serde_json::Value;
 
 const CLI: &str = env!("CARGO_BIN_EXE_ebbcache-cli");
@@ -204,42 +203,4 @@ fn a_dump_restores_whole_and_a_cut_one_is_reported() {
     assert_eq!(sorted_lines(&dump), sorted_lines(fixture));
     let cut = run(CLI, &new, "restore", &dump[..dump.len() - 8]);
     assert!(cut.code == 2 && cut.errors.contains("cut off; restored 1 items"), "{cut:?}");
-}
-
-fn bench(server: &str, flags: &str, input: &[u8]) -> (i32, Value) {
-    let ran =
-        run(env!("CARGO_BIN_EXE_ebbcache-bench"), server, &format!("--json -c 3 {flags}"), input);
-    (ran.code, serde_json::from_slice(&ran.out).expect(&ran.errors))
-}
-
-#[test]
-fn the_load_generator_counts_hits_and_misses_in_every_mode() {
-    let modes = [
-        ("-g 100 -d 8", 600, 0),
-        ("-g 100 --protocol gets --multiget 5", 3000, 0),
-        ("-g 100 --protocol meta -v 1-100000", 600, 0),
-        ("-g 100 --protocol binary --rate 100000", 600, 0),
-        ("-g 100 --multiget 5 --no-prefill", 0, 3000),
-        ("--cache-aside --distribution sequential -d 32", 550, 50),
-        ("--read-later 100 -c 1 -d 4", 250, 0),
-        ("--trace - -c 1", 1, 2),
-    ];
-    for (flags, hits, misses) in modes {
-        let (_server, address) = start();
-        let (code, report) =
-            bench(&address, &format!("-k 50 -n 600 {flags}"), b"\0\0\0\x01\0\0\0\x02\0\0\0\x01");
-        assert_eq!(
-            (code, &report["hits"], &report["misses"]),
-            (0, &hits.into(), &misses.into()),
-            "{flags}"
-        );
-    }
-}
-
-#[test]
-fn the_load_generator_notices_a_wrong_value() {
-    let (_server, address) = start();
-    Client::connect(&address).unwrap().set("key:0000000000000000", "x".repeat(100)).unwrap();
-    let (code, report) = bench(&address, "-k 1 -n 10 -g 100 --no-prefill", b"");
-    assert_eq!((code, &report["wrong_values"]), (1, &10.into()));
 }

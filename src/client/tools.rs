@@ -1,14 +1,39 @@
 //! What the command-line tools share, and need beyond the public API.
 
-use getopts::{Matches, Options};
+use std::net::Ipv6Addr;
+
+use getopts::Matches;
 
 pub use super::backends::remote::wire::{Failure, unexpected};
 pub use super::backends::remote::{Connection, Node, Stream};
 pub use super::key::{escape, is_plain, unescape};
 use super::{Error, Remote, RemoteBuilder, Result};
+use crate::protocol::response::Response;
 
 pub fn nodes(remote: Remote) -> Vec<Node> {
     remote.nodes
+}
+
+/// What it means that a server has sent this where it should not have.
+pub fn refusal(response: &Response) -> Error {
+    match unexpected(response) {
+        Failure::Refused(error) => error,
+        Failure::Io(source) => Error::Backend(source.into()),
+    }
+}
+
+pub fn host_with_port(host: &str, port: &str) -> String {
+    if is_bare_ipv6(host) { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
+}
+
+fn is_bare_ipv6(host: &str) -> bool {
+    host.split('%').next().is_some_and(|address| address.parse::<Ipv6Addr>().is_ok())
+}
+
+/// Not a path, a list or a host with its port.
+fn is_only_a_host(text: &str) -> bool {
+    let after_brackets = text.rsplit(']').next().unwrap_or(text);
+    is_bare_ipv6(text) || !(text.contains([',', '/']) || after_brackets.contains(':'))
 }
 
 /// The last of a repeated option.
@@ -21,36 +46,20 @@ fn option_or_variable(matches: &Matches, name: &str, variable: &str) -> Option<S
         .or_else(|| std::env::var(variable).ok().filter(|value| !value.is_empty()))
 }
 
-pub fn add_connection_options(options: &mut Options) {
-    options.optmulti(
-        "s",
-        "server",
-        "HOST:PORT or a socket's path ($EBBCACHE_SERVER, or 127.0.0.1:11211)",
-        "SERVER",
-    );
-    options.optmulti("p", "port", "short for -s 127.0.0.1:PORT", "PORT");
-    options.optmulti("", "user", "log in as this user ($EBBCACHE_USER)", "USER");
-    options.optmulti("", "password", "their password; safer as $EBBCACHE_PASSWORD", "PASSWORD");
-    options.optmulti("", "tls-ca", "use TLS, and trust the authorities in this PEM file", "FILE");
-    options.optmulti("", "tls-cert", "a client certificate", "FILE");
-    options.optmulti("", "tls-key", "its key", "FILE");
-    options.optmulti("", "tls-name", "the name in the server's certificate (its host)", "NAME");
-}
-
-/// Reads the options of [`add_connection_options`]. `servers` may stand in for `-s`.
+/// Reads the options of `CONNECTION_FLAGS`. `servers` may stand in for `-s`.
 pub fn builder_from_options(matches: &Matches, servers: Option<String>) -> Result<RemoteBuilder> {
     let listed = Some(matches.opt_strs("s").join(",")).filter(|_| matches.opt_present("s"));
-    let servers = match (servers, listed, last_option(matches, "p")) {
-        (None, None, None) => {
-            std::env::var("EBBCACHE_SERVER").ok().filter(|value| !value.is_empty())
-        }
-        (Some(servers), None, None) | (None, Some(servers), None) => Some(servers),
-        (None, host, Some(port))
-            if !host.as_ref().is_some_and(|host| host.contains([':', ',', '/'])) =>
-        {
-            Some(format!("{}:{port}", host.as_deref().unwrap_or("127.0.0.1")))
-        }
-        _ => return Err(Error::Invalid("the server is named twice; use -s or -p".into())),
+    let named_twice =
+        || Error::Invalid("the server is named twice; use -s, or a host and -p".into());
+    let named = match (servers, listed) {
+        (Some(_), Some(_)) => return Err(named_twice()),
+        (servers, listed) => servers.or(listed),
+    };
+    let servers = match (named, last_option(matches, "p")) {
+        (None, None) => std::env::var("EBBCACHE_SERVER").ok().filter(|value| !value.is_empty()),
+        (named, None) => named,
+        (Some(named), Some(_)) if !is_only_a_host(&named) => return Err(named_twice()),
+        (host, Some(port)) => Some(host_with_port(host.as_deref().unwrap_or("127.0.0.1"), &port)),
     };
     let builder = Remote::builder().servers(servers.as_deref().unwrap_or("127.0.0.1"));
     let user = option_or_variable(matches, "user", "EBBCACHE_USER");

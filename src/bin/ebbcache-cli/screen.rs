@@ -7,20 +7,22 @@ pub struct Screen {
     pub is_terminal: bool,
 }
 
-/// Control characters and bytes that are not UTF-8 become escapes.
+/// Neither a control character, nor one that would reorder the text around it or be dropped as a
+/// byte-order mark.
+pub fn is_harmless(letter: char) -> bool {
+    !letter.is_control()
+        && !matches!(letter, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{feff}')
+}
+
+/// Other characters, and bytes that are not UTF-8, become escapes.
 pub fn visible(bytes: &[u8]) -> String {
     let mut text = String::new();
     for chunk in bytes.utf8_chunks() {
         for letter in chunk.valid().chars() {
             match letter {
-                _ if letter.is_ascii_control() => {
-                    text.extend((letter as u8).escape_ascii().map(char::from))
-                }
-                // The second kind would reorder the text around it.
-                '\u{80}'..='\u{9f}' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => {
-                    text.extend(letter.escape_unicode())
-                }
-                _ => text.push(letter),
+                _ if is_harmless(letter) => text.push(letter),
+                '\0'..='\x7f' => text.extend((letter as u8).escape_ascii().map(char::from)),
+                _ => text.extend(letter.escape_unicode()),
             }
         }
         text.extend(chunk.invalid().escape_ascii().map(char::from));
@@ -37,6 +39,11 @@ pub fn remark(message: &str) {
     if io::stderr().is_terminal() {
         complain(message);
     }
+}
+
+/// A dash if there is no whole.
+pub fn percent(part: f64, whole: f64, decimals: usize) -> String {
+    if whole > 0.0 { format!("{:.decimals$}%", 100.0 * part / whole) } else { "-".into() }
 }
 
 impl Screen {

@@ -16,9 +16,10 @@ use nix::unistd::Pid;
 use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
 use signal_hook::iterator::Signals;
 
-use crate::commands::{Arguments, seconds};
+use crate::arguments::{Arguments, seconds};
+use crate::context::Context;
+use crate::outcome::{Outcome, Result};
 use crate::screen::{complain, remark, visible};
-use crate::{Context, Outcome, Result};
 
 /// How long the lock outlasts this program if that is killed.
 const DEFAULT_TTL: Duration = Duration::from_secs(30);
@@ -31,7 +32,8 @@ pub fn run(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
     }
     let ttl = arguments.option("--ttl").map_or(Ok(DEFAULT_TTL), seconds)?.max(LEAST_TTL);
     let wait = arguments.option("--wait").map_or(Ok(Duration::MAX), seconds)?;
-    let take = |wait| context.client.lock(arguments.words[0], ttl, wait);
+    let key = context.names.own_key(arguments.words[0]);
+    let take = |wait| context.client.lock(&key, ttl, wait);
     let lock = match take(Duration::ZERO) {
         Err(Error::Contended) if !wait.is_zero() => {
             remark("waiting for the lock");
@@ -40,7 +42,7 @@ pub fn run(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
         lock => lock,
     };
     let lock = match lock {
-        Err(Error::Contended) => return Ok(Outcome::Unmet("the lock is taken")),
+        Err(Error::Contended) => return Ok(Outcome::Unmet("the lock is taken".into())),
         lock => lock?,
     };
     if !lock.extend(ttl)? {

@@ -77,34 +77,59 @@ fn read_line(input: &mut impl BufRead) -> io::Result<Vec<u8>> {
     input.take(MAX_LINE_BYTES).read_until(b'\n', &mut line).map(|_| line)
 }
 
+/// Skips what editors and shells put around a file: blank lines, a byte-order mark and Ctrl-Z. False
+/// at the end of the input.
+fn skip_padding(input: &mut impl BufRead) -> io::Result<bool> {
+    loop {
+        match input.fill_buf()? {
+            [] => return Ok(false),
+            [b' ' | b'\t' | b'\r' | b'\n' | 0x1a | 0xef | 0xbb | 0xbf, ..] => input.consume(1),
+            _ => return Ok(true),
+        }
+    }
+}
+
+/// Returns the expected number of records. `otherwise` is the error for some other text.
+fn read_header(input: &mut impl BufRead, otherwise: &str) -> io::Result<u64> {
+    let line = String::from_utf8_lossy(&read_line(input)?).into_owned();
+    let is_whole = line.ends_with('\n');
+    match line.trim_end_matches('\n').split(' ').collect::<Vec<_>>()[..] {
+        _ if !is_whole && (MAGIC.starts_with(&line) || line.starts_with(MAGIC)) => {
+            Err(CUT_OFF.into())
+        }
+        [MAGIC, VERSION, expected] => expected.parse().map_err(|_| {
+            format!("{DAMAGED}: it is binary, and its line ends must not be converted")
+        }),
+        [MAGIC, version, ..] if version != VERSION => {
+            Err(format!("the dump has format version {version:?}, from a newer ebbcache-cli"))
+        }
+        _ => Err(otherwise.into()),
+    }
+    .map_err(io::Error::other)
+}
+
 impl<R: BufRead> Reader<R> {
     pub fn start(mut input: R) -> io::Result<Reader<R>> {
-        let line = String::from_utf8_lossy(&read_line(&mut input)?).into_owned();
-        let is_whole = line.ends_with('\n');
-        Err(io::Error::other(
-            match line.trim_end_matches('\n').split(' ').collect::<Vec<_>>()[..] {
-                _ if !is_whole && (MAGIC.starts_with(&line) || line.starts_with(MAGIC)) => {
-                    CUT_OFF.into()
-                }
-                [MAGIC, VERSION, expected] => match expected.parse() {
-                    Ok(expected_records) => {
-                        return Ok(Reader { input, records: 0, expected_records });
-                    }
-                    Err(_) => {
-                        format!("{DAMAGED}: it is binary, and its line ends must not be converted")
-                    }
-                },
-                [MAGIC, version, ..] if version != VERSION => {
-                    format!("the dump has format version {version:?}, from a newer ebbcache-cli")
-                }
-                _ => "the input is not a dump of ebbcache-cli".into(),
-            },
-        ))
+        skip_padding(&mut input)?;
+        let expected_records = read_header(&mut input, "the input is not a dump of ebbcache-cli")?;
+        Ok(Reader { input, records: 0, expected_records })
     }
 
-    /// None after the last record of a whole dump. A record is checked before it is returned.
+    /// None after the last record of a whole dump, or of several in a row. A record is checked
+    /// before it is returned.
     pub fn read(&mut self) -> io::Result<Option<Record>> {
-        let line = String::from_utf8_lossy(&read_line(&mut self.input)?).into_owned();
+        let line = loop {
+            let line = String::from_utf8_lossy(&read_line(&mut self.input)?).into_owned();
+            let count = line.trim_end_matches([' ', '\t', '\r', '\n', '\x1a']).strip_prefix("END ");
+            if count.is_none_or(|count| count.parse() != Ok(self.records)) {
+                break line;
+            } else if !skip_padding(&mut self.input)? {
+                return Ok(None);
+            }
+            let more =
+                read_header(&mut self.input, "the dump is whole, but other text follows it")?;
+            (self.records, self.expected_records) = (0, self.expected_records.saturating_add(more));
+        };
         let damaged = || io::Error::other(DAMAGED);
         let Some(line) = line.strip_suffix('\n') else {
             return Err(if self.input.fill_buf()?.is_empty() {
@@ -114,11 +139,6 @@ impl<R: BufRead> Reader<R> {
             });
         };
         match line.split(' ').collect::<Vec<_>>()[..] {
-            ["END", records]
-                if records.parse() == Ok(self.records) && self.input.fill_buf()?.is_empty() =>
-            {
-                Ok(None)
-            }
             ["ITEM", key, flags, expires, len, checksum] => {
                 let (Ok(flags), Ok(expires), Ok(len)) =
                     (flags.parse(), expires.parse(), len.parse::<u32>())
@@ -154,7 +174,7 @@ impl<R: BufRead> Reader<R> {
 mod tests {
     use super::*;
 
-    const FIXTURE: &[u8] = include_bytes!("../../../tests/fixtures/dump-v1");
+    const FIXTURE: &[u8] = include_bytes!("../../../../tests/fixtures/dump-v1");
 
     fn records() -> [Record; 2] {
         [
@@ -186,9 +206,23 @@ mod tests {
 
     #[test]
     fn a_cut_anywhere_is_reported_as_one() {
-        for len in 0..FIXTURE.len() {
+        for len in 0..FIXTURE.trim_ascii_end().len() {
             assert_eq!(read_all(&FIXTURE[..len]).unwrap_err(), CUT_OFF, "after {len} bytes");
         }
+    }
+
+    #[test]
+    fn padding_around_a_dump_does_no_harm() {
+        for end in ["", "\n\n", "\r\n", "\n\r\n \t\n", "\n\x1a"] {
+            let padded = ["\u{feff}\n".as_bytes(), FIXTURE.trim_ascii_end(), end.as_bytes()];
+            assert_eq!(read_all(&padded.concat()).unwrap(), records(), "{end:?}");
+        }
+    }
+
+    #[test]
+    fn only_another_dump_may_follow_one() {
+        assert_eq!(read_all(&[FIXTURE, b"\n", FIXTURE].concat()).unwrap().len(), 4);
+        assert!(read_all(&[FIXTURE, b"\nmore\n"].concat()).unwrap_err().contains("text follows"));
     }
 
     #[test]

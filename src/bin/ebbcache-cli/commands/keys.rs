@@ -1,0 +1,94 @@
+//! `keys` and `delete-prefix`.
+
+use std::collections::HashSet;
+
+use ebbcache::internal::{Response, unsigned};
+
+use crate::arguments::Arguments;
+use crate::context::Context;
+use crate::link::Link;
+use crate::listing::each_key;
+use crate::names::{Names, Prefix, pattern_advice, spellings};
+use crate::outcome::{Outcome, Result};
+use crate::screen::complain;
+
+/// For a prefix that has matched nothing. A star is nearly always meant as a pattern, where `?` and
+/// `[` are common in keys.
+pub fn check_for_pattern(arguments: &Arguments) -> Result<()> {
+    let typed = arguments.word(0).unwrap_or_default();
+    match pattern_advice(arguments.syntax.name, typed) {
+        Some(advice) if typed.contains(&b'*') => return Err(advice.into()),
+        Some(advice) => complain(&advice),
+        None => {}
+    }
+    Ok(())
+}
+
+pub fn list(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
+    let prefix = context.names.prefix(arguments.word(0).unwrap_or_default())?;
+    let Context { names, screen, nodes, .. } = context;
+    // Keys that are spelled out come last, when it is known which names other keys have.
+    let (mut to_spell, mut taken, mut has_found_any) = (Vec::new(), HashSet::new(), false);
+    for node in nodes {
+        each_key(&mut Link::open(node)?, prefix.common(), |whole| {
+            let (key, matches) = (&whole[names.namespace.len()..], prefix.matches(names, &whole));
+            has_found_any |= matches;
+            let Some(name) = names.own_name(key) else {
+                to_spell.extend(matches.then(|| key.to_vec()));
+                return Ok(());
+            };
+            if matches {
+                screen.line(&name)?;
+            }
+            taken.extend(name.contains('\\').then_some(name));
+            Ok(())
+        })?;
+    }
+    for key in &to_spell {
+        let free = spellings(key).find(|name| !taken.contains(name));
+        screen.line(free.unwrap_or_else(|| names.name(key)))?;
+    }
+    if has_found_any {
+        return Ok(Outcome::Shown);
+    }
+    check_for_pattern(arguments).map(|()| Outcome::Done("no keys"))
+}
+
+pub fn delete_prefix(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
+    let (prefix, mut deleted) = (context.names.prefix(arguments.words[0])?, 0);
+    if prefix.own.is_empty() {
+        return Err("an empty prefix would delete everything; for that, there is flush-all".into());
+    }
+    for mut link in context.links()? {
+        if !link.is_ebbcache()? {
+            deleted += delete_listed(&mut link, &context.names, &prefix)?;
+            continue;
+        }
+        link.search("delete_prefix", &prefix.own)?;
+        deleted += link.receive(|response| match response {
+            Response::Line(line) => unsigned::<u64>(line.strip_prefix(b"DELETED ")?),
+            _ => None,
+        })?;
+        if prefix.spelled.is_some() {
+            // With -X it cannot list them.
+            match delete_listed(&mut link, &context.names, &prefix) {
+                Ok(more) => deleted += more,
+                Err(error) => complain(&format!("other clients' keys may be left: {error}")),
+            }
+        }
+    }
+    if deleted == 0 {
+        check_for_pattern(arguments)?;
+    }
+    context.screen.line(deleted.to_string())?;
+    Ok(Outcome::Shown)
+}
+
+fn delete_listed(link: &mut Link, names: &Names, prefix: &Prefix) -> Result<u64> {
+    let mut doomed = Vec::new();
+    each_key(link, prefix.common(), |key| {
+        doomed.extend(prefix.matches(names, &key).then_some(key));
+        Ok(())
+    })?;
+    link.delete_each(&doomed)
+}
