@@ -1,6 +1,7 @@
 //! What can go wrong.
 
 use std::fmt;
+use std::panic::AssertUnwindSafe;
 
 /// The result of a cache operation. A miss or an unmet condition is not an error.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -54,6 +55,25 @@ impl Error {
     /// For a backend that cannot tell whether a write was applied.
     pub fn uncertain(server: impl Into<String>, source: std::io::Error) -> Error {
         Error::Uncertain { server: server.into(), source }
+    }
+}
+
+/// Failures that a backend has passed off as misses, until its client collects them.
+#[derive(Debug, Default)]
+pub(super) struct Failures(AssertUnwindSafe<Vec<Error>>);
+
+impl Failures {
+    /// Nobody collects them from a backend that is used without a client.
+    const MOST: usize = 256;
+
+    pub fn push(&mut self, error: Error) {
+        if self.0.len() < Failures::MOST {
+            self.0.push(error);
+        }
+    }
+
+    pub fn take(&mut self) -> Vec<Error> {
+        std::mem::take(&mut self.0)
     }
 }
 

@@ -46,6 +46,14 @@ impl Expiry {
         }
     }
 
+    pub(super) fn later_by(self, more: Duration) -> Expiry {
+        match self {
+            Expiry::Never => self,
+            Expiry::After(duration) => Expiry::After(duration.saturating_add(more)),
+            Expiry::At(time) => Expiry::At(time.checked_add(more).unwrap_or(time)),
+        }
+    }
+
     /// As the wire has it.
     pub(super) fn exptime(self, now: SystemTime) -> u32 {
         let unix =

@@ -46,6 +46,13 @@ impl Key {
     }
 }
 
+/// Unpredictable, and different in every process and call.
+pub(super) fn unique_id() -> String {
+    let random =
+        || ahash::RandomState::new().hash_one((std::process::id(), std::time::SystemTime::now()));
+    format!("{:016x}{:016x}", random(), random())
+}
+
 /// Whether a key can stand in a command line as it is.
 pub fn is_plain(key: &[u8]) -> bool {
     !key.iter().any(|byte| b" \r\n\0".contains(byte))

@@ -2,11 +2,21 @@
 
 use std::time::{Duration, Instant};
 
-use super::operations::BEFORE_A_WRITE;
-use super::segments::unique_id;
+use super::key::unique_id;
 use super::{Client, Error, Expiry, Key, Outcome, Result, StoreMode, Write};
 
 const MAX_PAUSE: Duration = Duration::from_millis(100);
+
+/// Pauses that grow, and differ so that waiters do not move in step.
+#[derive(Default)]
+pub(super) struct Backoff(Duration);
+
+impl Backoff {
+    pub fn pause(&mut self, at_most: Duration) {
+        self.0 = (2 * self.0).clamp(Duration::from_millis(1), MAX_PAUSE);
+        std::thread::sleep(self.0.mul_f64(0.5 + fastrand::f64() / 2.0).min(at_most));
+    }
+}
 
 /// A held lock. Dropping it releases it, also in a panic.
 ///
@@ -28,8 +38,8 @@ impl Client {
             return Err(Error::Invalid("a lock needs a time to live".into()));
         }
         let (key, token) = (self.key([b"lock:", name.as_ref()].concat())?, unique_id());
-        let added =
-            self.backend().store(&key, Write::new(StoreMode::Add, token.as_bytes(), 0, ttl.into()));
+        let write = Write::new(StoreMode::Add, token.as_bytes(), 0, ttl.into());
+        let added = self.with_backend(|backend| backend.store(&key, write));
         let is_ours = match added {
             Err(Error::Uncertain { .. }) => self.cas_if_held(&key, &token)?.is_some(),
             added => added? == Outcome::Stored,
@@ -40,14 +50,12 @@ impl Client {
     /// Like [`Client::try_lock`], but tries for as long as `wait`, and then fails with
     /// [`Error::Contended`].
     pub fn lock(&self, name: impl AsRef<[u8]>, ttl: Duration, wait: Duration) -> Result<Lock> {
-        let (start, mut pause) = (Instant::now(), Duration::from_millis(1));
+        let (start, mut backoff) = (Instant::now(), Backoff::default());
         loop {
             if let Some(lock) = self.try_lock(&name, ttl)? {
                 return Ok(lock);
             }
-            let left = wait.checked_sub(start.elapsed()).ok_or(Error::Contended)?;
-            std::thread::sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0).min(left));
-            pause = MAX_PAUSE.min(2 * pause);
+            backoff.pause(wait.checked_sub(start.elapsed()).ok_or(Error::Contended)?);
         }
     }
 
@@ -73,7 +81,7 @@ impl Client {
     }
 
     fn cas_if_held(&self, key: &Key, token: &str) -> Result<Option<u64>> {
-        let item = self.backend().get(std::slice::from_ref(key), BEFORE_A_WRITE)?.pop().flatten();
+        let item = self.read_before_a_write(key)?;
         Ok(item.filter(|item| item.value == token.as_bytes()).map(|item| item.cas))
     }
 }
@@ -88,11 +96,8 @@ impl Lock {
     pub fn extend(&self, ttl: Duration) -> Result<bool> {
         let Some(token) = &self.token else { return Ok(false) };
         let Some(cas) = self.client.cas_if_held(&self.key, token)? else { return Ok(false) };
-        let outcome = self.client.backend().store(
-            &self.key,
-            Write::new(StoreMode::Cas(cas), token.as_bytes(), 0, Expiry::After(ttl)),
-        )?;
-        Ok(outcome == Outcome::Stored)
+        let write = Write::new(StoreMode::Cas(cas), token.as_bytes(), 0, Expiry::After(ttl));
+        Ok(self.client.with_backend(|backend| backend.store(&self.key, write))? == Outcome::Stored)
     }
 
     /// The text protocol has no conditional delete, but a CAS can make the item expire.
@@ -106,6 +111,7 @@ impl Lock {
 impl Drop for Lock {
     fn drop(&mut self) {
         // If this fails, the lock expires.
-        let _ = self.release();
+        let released = self.release();
+        self.client.or_report(released);
     }
 }

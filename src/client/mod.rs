@@ -23,8 +23,10 @@ mod backend;
 mod backends;
 mod error;
 mod expiry;
+mod fetch;
 mod helpers;
 mod key;
+mod lease;
 mod lock;
 mod operations;
 mod segments;
@@ -32,8 +34,11 @@ mod segments;
 pub(crate) mod tools;
 mod value;
 
+use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
+use backend::Terms;
 pub use backend::{Backend, Delta, Item, Outcome, Read, ServerStats, StoreMode, Write};
 pub use backends::local::Local;
 #[cfg(feature = "postgres")]
@@ -50,11 +55,18 @@ pub use lock::Lock;
 pub use value::Json;
 pub use value::{FromValue, ToValue};
 
+type Hook = AssertUnwindSafe<Box<dyn Fn(&Error) + Send + Sync>>;
+
+/// One thread's panic does not take the cache from the others.
+fn locked<T: ?Sized>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
 /// A handle on a cache, with the settings that its operations use.
 ///
 /// Methods such as [`Client::namespace`] and [`Client::expiring`] return a cheap copy with one
-/// setting changed. Copies share the backend and take turns on it, so threads that should not wait
-/// for each other each build their own client.
+/// setting changed. Copies share the backend and its connections, and any number of threads can
+/// use them at once.
 #[derive(Clone)]
 pub struct Client {
     backend: Arc<Mutex<dyn Backend>>,
@@ -65,6 +77,9 @@ pub struct Client {
     expiry: Expiry,
     flags: u32,
     splits_values: bool,
+    terms: Terms,
+    hook: Option<Arc<Hook>>,
+    is_best_effort: bool,
 }
 
 impl std::fmt::Debug for Client {
@@ -88,6 +103,9 @@ impl Client {
             expiry: Expiry::Never,
             flags: 0,
             splits_values: false,
+            terms: Terms { lease_time: Duration::from_secs(10), stale_time: Duration::ZERO },
+            hook: None,
+            is_best_effort: false,
         }
     }
 
@@ -139,9 +157,49 @@ impl Client {
         Client { splits_values: splits, ..self.clone() }
     }
 
-    /// No caller's closure runs under this lock, so a panic of theirs cannot poison it.
-    fn backend(&self) -> MutexGuard<'_, dyn Backend + 'static> {
-        self.backend.lock().unwrap_or_else(PoisonError::into_inner)
+    /// Calls `hook` with each failure that no call returns: a read from a dead server, a value that
+    /// does not decode, a computed value that was not stored. It replaces any earlier hook.
+    ///
+    /// It runs in the thread that met the failure, each time, so it should be quick.
+    ///
+    /// ```
+    /// use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+    ///
+    /// static FAILURES: AtomicU64 = AtomicU64::new(0);
+    /// # let cache = ebbcache::client::Client::new(ebbcache::client::Local::new(8 << 20)?);
+    /// let cache = cache.on_failure(|_error| _ = FAILURES.fetch_add(1, Relaxed));
+    /// let too_large = cache.get_or_set("film", || vec![0u8; 2 << 20])?;
+    /// assert_eq!((too_large.len(), FAILURES.load(Relaxed)), (2 << 20, 1));
+    /// # Ok::<(), ebbcache::client::Error>(())
+    /// ```
+    #[must_use]
+    pub fn on_failure(&self, hook: impl Fn(&Error) + Send + Sync + 'static) -> Client {
+        Client { hook: Some(Arc::new(AssertUnwindSafe(Box::new(hook)))), ..self.clone() }
+    }
+
+    /// For storing what can be computed again, which is not worth a wait for a dead server.
+    fn best_effort(&self) -> Client {
+        Client { is_best_effort: true, ..self.clone() }
+    }
+
+    /// No caller's closure runs under the lock, so it may use the client, or panic.
+    fn with_backend<T>(&self, call: impl FnOnce(&mut dyn Backend) -> T) -> T {
+        let run = |backend: &mut dyn Backend| (call(backend), backend.take_hidden_failures());
+        let handle = locked(&self.backend).concurrent_handle();
+        let (result, failures) = match handle {
+            Some(mut handle) => run(&mut *handle),
+            None => run(&mut *locked(&self.backend)),
+        };
+        failures.iter().for_each(|failure| self.report(failure));
+        result
+    }
+
+    fn report(&self, failure: &Error) {
+        self.hook.iter().for_each(|hook| hook.0(failure));
+    }
+
+    fn or_report<T>(&self, result: Result<T>) -> Option<T> {
+        result.map_err(|failure| self.report(&failure)).ok()
     }
 
     fn key(&self, key: impl AsRef<[u8]>) -> Result<Key> {

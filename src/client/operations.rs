@@ -1,19 +1,19 @@
 //! The operations that memcached has.
 
-use std::collections::HashMap;
+use std::borrow::Cow;
+use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
 use std::time::Duration;
 
 use super::{
-    Client, Delta, Expiry, FromValue, Item, Outcome, Read, Result, ServerStats, StoreMode, ToValue,
+    Client, Delta, Error, Expiry, FromValue, Item, Key, Outcome, Read, Result, ServerStats,
+    StoreMode, ToValue,
 };
 
-const WITH_CAS: Read = Read { with_cas: true, touch: None, strict: false };
-/// With a CAS token, a two-level cache reads the level that counts.
-pub(super) const BEFORE_A_WRITE: Read = Read { strict: true, ..WITH_CAS };
+const WITH_CAS: Read = Read { with_cas: true, touch: None, strict: false, best_effort: false };
 
-fn decode<V: FromValue>(Item { value, flags, cas, expiry }: Item) -> Option<Item<V>> {
-    Some(Item { value: V::from_value(value)?, flags, cas, expiry })
+fn not_stored() -> Error {
+    Error::Server("the server did not store the value".into())
 }
 
 impl Client {
@@ -57,10 +57,30 @@ impl Client {
 
     /// Stores a value.
     pub fn set(&self, key: impl AsRef<[u8]>, value: impl ToValue) -> Result<()> {
-        match self.store_if(StoreMode::Set, key, value)? {
-            true => Ok(()),
-            false => Err(super::Error::Server("the server did not store the value".into())),
-        }
+        self.store_if(StoreMode::Set, key, value)?.then_some(()).ok_or_else(not_stored)
+    }
+
+    /// Stores many values in one round trip, to all servers at once. Of a repeated key, the last
+    /// value counts.
+    ///
+    /// If a key is invalid or a value does not encode, nothing is sent. After any other failure,
+    /// the rest are still stored, and the first error is returned.
+    pub fn set_many<K: AsRef<[u8]>, V: ToValue>(
+        &self,
+        entries: impl IntoIterator<Item = (K, V)>,
+    ) -> Result<()> {
+        let given: Vec<(K, V)> = entries.into_iter().collect();
+        let encoded = given.iter().map(|(key, value)| Ok((self.key(key)?, value.to_value()?)));
+        self.set_encoded(encoded.collect::<Result<_>>()?)
+    }
+
+    pub(super) fn set_encoded(&self, mut entries: Vec<(Key, Cow<[u8]>)>) -> Result<()> {
+        let mut seen = HashSet::with_capacity(entries.len());
+        entries.reverse();
+        entries.retain(|(key, _)| seen.insert(key.clone()));
+        entries.reverse();
+        let are_stored = self.write_many(&entries)?.iter().all(|&one| one == Outcome::Stored);
+        are_stored.then_some(()).ok_or_else(not_stored)
     }
 
     /// False if the key is there already.
@@ -90,28 +110,38 @@ impl Client {
 
     /// The new number, or none if the key is missing. It wraps around at 64 bits.
     pub fn incr(&self, key: impl AsRef<[u8]>, amount: u64) -> Result<Option<u64>> {
-        self.backend().count(&self.key(key)?, Delta::Increment(amount))
+        self.count(key, Delta::Increment(amount))
     }
 
     /// The new number, or none if the key is missing. It stops at zero.
     pub fn decr(&self, key: impl AsRef<[u8]>, amount: u64) -> Result<Option<u64>> {
-        self.backend().count(&self.key(key)?, Delta::Decrement(amount))
+        self.count(key, Delta::Decrement(amount))
     }
 
     /// Gives an item a new expiry. False if the key is missing.
     pub fn touch(&self, key: impl AsRef<[u8]>, expiry: impl Into<Expiry>) -> Result<bool> {
         let (key, expiry) = (self.key(key)?, expiry.into());
-        self.touch_parts(&self.parts_of(&key)?, expiry)?;
-        self.backend().touch(&key, expiry)
+        self.touch_parts(&self.parts_of(std::slice::from_ref(&key))?, expiry)?;
+        self.with_backend(|backend| backend.touch(&key, expiry))
     }
 
     /// False if the key is missing.
     pub fn delete(&self, key: impl AsRef<[u8]>) -> Result<bool> {
         let key = self.key(key)?;
-        let parts = self.parts_of(&key)?;
-        let was_there = self.backend().delete(&key)?;
+        let parts = self.parts_of(std::slice::from_ref(&key))?;
+        let was_there = self.with_backend(|backend| backend.delete(&key))?;
         self.delete_parts(&parts);
         Ok(was_there)
+    }
+
+    /// Deletes many keys in one round trip, to all servers at once, and says how many were there.
+    /// Errors are as for [`Client::set_many`].
+    pub fn delete_many<K: AsRef<[u8]>>(&self, keys: impl IntoIterator<Item = K>) -> Result<usize> {
+        let keys = keys.into_iter().map(|key| self.key(key)).collect::<Result<Vec<_>>>()?;
+        let parts = self.parts_of(&keys);
+        let deleted = self.with_backend(|backend| backend.delete_many(&keys))?;
+        self.delete_parts(&self.or_report(parts).unwrap_or_default());
+        Ok(deleted)
     }
 
     /// Drops every item, in all namespaces.
@@ -122,12 +152,28 @@ impl Client {
     /// Drops the first server's items after `delay`, and each further server's `stagger` later,
     /// so that what is behind the cache does not get all of the misses at once.
     pub fn flush_all_after(&self, delay: Duration, stagger: Duration) -> Result<()> {
-        self.backend().flush(delay, stagger)
+        self.with_backend(|backend| backend.flush(delay, stagger))
     }
 
     /// Each server's statistics, or why it gave none.
     pub fn stats(&self) -> Vec<ServerStats> {
-        self.backend().stats()
+        self.with_backend(|backend| backend.stats())
+    }
+
+    /// A value that is no `V` is a miss, and a failure to report.
+    pub(super) fn decode<V: FromValue>(&self, key: &Key, item: Item) -> Option<Item<V>> {
+        let Item { value, flags, cas, expiry, is_placeholder } = item;
+        let Some(value) = V::from_value(value) else {
+            let (key, wanted) = (key.as_bytes().escape_ascii(), std::any::type_name::<V>());
+            self.report(&Error::Invalid(format!("the value of \"{key}\" is no {wanted}")));
+            return None;
+        };
+        Some(Item { value, flags, cas, expiry, is_placeholder })
+    }
+
+    fn count(&self, key: impl AsRef<[u8]>, delta: Delta) -> Result<Option<u64>> {
+        let key = self.key(key)?;
+        self.with_backend(|backend| backend.count(&key, delta))
     }
 
     fn store_if(
@@ -140,7 +186,8 @@ impl Client {
     }
 
     fn read_one<V: FromValue>(&self, key: impl AsRef<[u8]>, read: Read) -> Result<Option<Item<V>>> {
-        Ok(self.read(&[self.key(key)?], read)?.pop().flatten().and_then(decode))
+        let keys = [self.key(key)?];
+        Ok(self.read(&keys, read)?.pop().flatten().and_then(|item| self.decode(&keys[0], item)))
     }
 
     fn read_many<K: AsRef<[u8]>, V: FromValue>(
@@ -151,6 +198,7 @@ impl Client {
         let given: Vec<K> = keys.into_iter().collect();
         let keys = given.iter().map(|key| self.key(key)).collect::<Result<Vec<_>>>()?;
         let items = self.read(&keys, read)?;
-        Ok(given.into_iter().zip(items).filter_map(|(key, item)| Some((key, decode(item?)?))))
+        let decoded = keys.into_iter().zip(items).map(|(key, item)| self.decode(&key, item?));
+        Ok(given.into_iter().zip(decoded).filter_map(|(key, item)| Some((key, item?))))
     }
 }

@@ -11,7 +11,7 @@ use super::{Error, Remote, RemoteBuilder, Result};
 use crate::protocol::response::Response;
 
 pub fn nodes(remote: Remote) -> Vec<Node> {
-    remote.nodes
+    remote.nodes()
 }
 
 /// What it means that a server has sent this where it should not have.

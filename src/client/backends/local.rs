@@ -1,9 +1,10 @@
 //! The server's own store, in process.
 
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use crate::client::{
-    Backend, Delta, Error, Expiry, Item, Key, Outcome, Read, Result, ServerStats, Write,
+    Backend, Delta, Error, Expiry, Item, Key, Outcome, Read, Result, ServerStats, Write, locked,
 };
 use crate::clock::Clock;
 use crate::limits::{MAX_MEMORY_BYTES, MIB};
@@ -13,13 +14,15 @@ use crate::time::Deadline;
 
 /// A cache in this process's memory, with the server's eviction and expiry.
 pub struct Local {
-    store: Box<Store>,
-    clock: Clock,
+    store: Arc<Mutex<Store>>,
+    clock: Arc<Clock>,
 }
 
 impl std::fmt::Debug for Local {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        f.debug_struct("Local").field("items", &self.store.census().items).finish_non_exhaustive()
+        f.debug_struct("Local")
+            .field("items", &locked(&self.store).census().items)
+            .finish_non_exhaustive()
     }
 }
 
@@ -31,14 +34,16 @@ impl Local {
         }
         let clock = Clock::start();
         let store = Store::new(Settings::with_memory(memory_bytes), clock.now());
-        Ok(Local { store: Box::new(store.map_err(|error| Error::Backend(error.into()))?), clock })
+        let store = store.map_err(|error| Error::Backend(error.into()))?;
+        Ok(Local { store: Arc::new(Mutex::new(store)), clock: Arc::new(clock) })
     }
 
     /// There is no loop here, so each operation does a step of the upkeep.
-    fn store_now(&mut self) -> &mut Store {
-        self.store.set_time(self.clock.now());
-        self.store.maintain();
-        &mut self.store
+    fn store_now(&self) -> MutexGuard<'_, Store> {
+        let mut store = locked(&self.store);
+        store.set_time(self.clock.now());
+        store.maintain();
+        store
     }
 }
 
@@ -60,7 +65,7 @@ fn outcome(refusal: Refusal) -> Result<Outcome> {
 
 impl Backend for Local {
     fn get(&mut self, keys: &[Key], read: Read) -> Result<Vec<Option<Item>>> {
-        let store = self.store_now();
+        let store = &mut *self.store_now();
         let new_deadline = read.touch.map(|expiry| deadline(store, expiry));
         let get = |key: &Key| {
             let handle = store.get(store.key(key.as_bytes()), new_deadline)?;
@@ -72,14 +77,15 @@ impl Backend for Local {
                 flags: item.flags(),
                 cas: item.cas(),
                 expiry,
+                is_placeholder: false,
             })
         };
         Ok(keys.iter().map(get).collect())
     }
 
     fn store(&mut self, key: &Key, write: Write) -> Result<Outcome> {
-        let Write { mode, value, flags, expiry } = write;
-        let (store, (mode, if_cas)) = (self.store_now(), mode.split());
+        let Write { mode, value, flags, expiry, .. } = write;
+        let (store, (mode, if_cas)) = (&mut *self.store_now(), mode.split());
         let write =
             store::Write { if_cas, ..store::Write::new(mode, flags, deadline(store, expiry)) };
         store
@@ -88,7 +94,7 @@ impl Backend for Local {
     }
 
     fn count(&mut self, key: &Key, delta: Delta) -> Result<Option<u64>> {
-        let store = self.store_now();
+        let store = &mut *self.store_now();
         let count = match delta {
             Delta::Increment(delta) => Count { delta, ..Count::default() },
             Delta::Decrement(delta) => Count { delta, decrements: true, ..Count::default() },
@@ -100,23 +106,23 @@ impl Backend for Local {
     }
 
     fn touch(&mut self, key: &Key, expiry: Expiry) -> Result<bool> {
-        let store = self.store_now();
+        let store = &mut *self.store_now();
         Ok(store.get(store.key(key.as_bytes()), Some(deadline(store, expiry))).is_some())
     }
 
     fn delete(&mut self, key: &Key) -> Result<bool> {
-        let store = self.store_now();
+        let store = &mut *self.store_now();
         Ok(store.delete(store.key(key.as_bytes()), &Delete::default()).is_ok())
     }
 
     fn flush(&mut self, delay: Duration, _stagger: Duration) -> Result<()> {
-        let store = self.store_now();
+        let store = &mut *self.store_now();
         store.flush(deadline(store, delay.into()));
         Ok(())
     }
 
     fn stats(&mut self) -> Vec<ServerStats> {
-        let store = self.store_now();
+        let store = &mut *self.store_now();
         let stats = [
             ("curr_items", store.census().items as u64),
             ("bytes", store.census().bytes as u64),
@@ -129,5 +135,9 @@ impl Backend for Local {
             "local",
             Ok(stats.map(|(name, count)| (name.into(), count.to_string())).into()),
         )]
+    }
+
+    fn concurrent_handle(&self) -> Option<Box<dyn Backend>> {
+        Some(Box::new(Local { store: self.store.clone(), clock: self.clock.clone() }))
     }
 }

@@ -179,7 +179,10 @@ fn keyed_item(row: &Row) -> Result<(Vec<u8>, Item), postgres::Error> {
         .map(|secs| Duration::try_from_secs_f64(secs).unwrap_or_default());
     let (flags, cas) = (row.try_get::<_, i64>(2)? as u32, row.try_get::<_, i64>(3)? as u64);
     let expiry = Some(left.map_or(Expiry::Never, Expiry::After));
-    Ok((row.try_get(0)?, Item { value: row.try_get(1)?, flags, cas, expiry }))
+    Ok((
+        row.try_get(0)?,
+        Item { value: row.try_get(1)?, flags, cas, expiry, is_placeholder: false },
+    ))
 }
 
 impl Backend for Postgres {
@@ -200,7 +203,7 @@ impl Backend for Postgres {
     }
 
     fn store(&mut self, key: &Key, write: Write) -> Result<Outcome> {
-        let Write { mode, value, flags, expiry } = write;
+        let Write { mode, value, flags, expiry, .. } = write;
         self.purge_some()?;
         let (name, secs, flags, token) = (
             key.as_bytes(),

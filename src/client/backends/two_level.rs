@@ -1,9 +1,15 @@
 //! One backend in front of another.
 
+use std::slice::from_ref;
+use std::sync::Arc;
 use std::time::Duration;
 
+use super::versions::{Seen, Versions};
+use crate::client::backend::{Ending, Grant, Lease, Terms, drop_unless_dead};
+use crate::client::error::Failures;
 use crate::client::{
     Backend, Delta, Error, Expiry, Item, Key, Outcome, Read, Result, ServerStats, StoreMode, Write,
+    lease,
 };
 
 /// Clients that race can leave an outdated copy in a shared front, so none lasts for ever.
@@ -35,13 +41,21 @@ pub struct TwoLevel<F, B> {
     front: F,
     back: B,
     max_age: Option<Duration>,
+    versions: Arc<Versions>,
+    failures: Failures,
 }
 
 impl<F: Backend, B: Backend> TwoLevel<F, B> {
     /// A copy lasts as long as its original but at most a minute, or 5 s where the back does not
     /// tell how long that is.
     pub fn new(front: F, back: B) -> TwoLevel<F, B> {
-        TwoLevel { front, back, max_age: None }
+        TwoLevel {
+            front,
+            back,
+            max_age: None,
+            versions: Arc::default(),
+            failures: Failures::default(),
+        }
     }
 
     /// No copy lasts longer than this, and one of unknown expiry lasts just this long.
@@ -50,40 +64,134 @@ impl<F: Backend, B: Backend> TwoLevel<F, B> {
         TwoLevel { max_age: Some(max_age), ..self }
     }
 
-    fn copy(
-        &mut self,
-        key: &Key,
-        mode: StoreMode,
-        (value, flags): (&[u8], u32),
-        expiry: Option<Expiry>,
-    ) -> Result<()> {
-        let max_age = self.max_age.unwrap_or(if expiry.is_some() {
-            DEFAULT_MAX_AGE
-        } else {
-            UNKNOWN_EXPIRY_AGE
-        });
+    /// When the copy of an item with this expiry is to end.
+    fn copy_expiry(&self, expiry: Option<Expiry>) -> Expiry {
+        let default = if expiry.is_some() { DEFAULT_MAX_AGE } else { UNKNOWN_EXPIRY_AGE };
+        let max_age = self.max_age.unwrap_or(default);
         let sooner = expiry.filter(|expiry| expiry.remaining().is_some_and(|left| left < max_age));
-        match self
-            .front
-            .store(key, Write::new(mode, value, flags, sooner.unwrap_or(max_age.into())))
-        {
-            Err(Error::TooLarge) => self.front.delete(key).map(drop),
-            stored => stored.map(drop),
+        sooner.unwrap_or(max_age.into())
+    }
+
+    fn copy_of_write<'a>(&self, write: &Write<'a>, outcome: Option<&Outcome>) -> Change<'a> {
+        if outcome != Some(&Outcome::Stored) || write.mode.joins() {
+            return Change::Drop;
+        }
+        let expiry = self.copy_expiry(Some(write.expiry));
+        Change::Store(Write { mode: StoreMode::Set, expiry, ..*write })
+    }
+
+    fn copy_of_item<'a>(
+        &self,
+        item: &'a Item,
+        mode: StoreMode,
+        ends: Option<Expiry>,
+    ) -> Change<'a> {
+        Change::Store(Write::new(mode, &item.value, item.flags, self.copy_expiry(ends)))
+    }
+
+    /// Brings the front in line with what the back has said since `seen`.
+    fn follow<'a>(
+        &mut self,
+        seen: Seen,
+        changes: impl IntoIterator<Item = (&'a Key, Change<'a>)>,
+        cause: Cause,
+    ) -> Result<()> {
+        let best_effort = cause != Cause::Write;
+        let mut turn = self.versions.take_turn(&seen);
+        let (mut copies, mut outdated) = (Vec::new(), Vec::new());
+        for (at, (key, change)) in changes.into_iter().enumerate() {
+            match change {
+                Change::Store(write) if turn.is_current(at) => {
+                    copies.push((key, Write { best_effort, ..write }))
+                }
+                Change::Store(_) if cause == Cause::Read => {}
+                Change::Store(_) | Change::Drop => outdated.push(key.clone()),
+                Change::None => {}
+            }
+        }
+        if cause != Cause::Read {
+            turn.note_write();
+        }
+        let copied = match &copies[..] {
+            [] => Ok(()),
+            [(key, write)] => self.front.store(key, *write).map(drop),
+            _ => self.front.store_many(&copies).map(drop),
+        };
+        let copied = copied.or_else(|error| {
+            let Error::TooLarge = error else { return Err(error) };
+            let replaced = copies.iter().filter(|(_, write)| write.mode == StoreMode::Set);
+            outdated.extend(replaced.map(|&(key, _)| key.clone()));
+            Ok(())
+        });
+        copied.and(match &outdated[..] {
+            [] => Ok(()),
+            _ if best_effort => drop_unless_dead(&mut self.front, &outdated),
+            [key] => self.front.delete(key).map(drop),
+            _ => self.front.delete_many(&outdated).map(drop),
+        })
+    }
+
+    /// A read does not fail for want of a copy.
+    fn follow_a_read<'a>(
+        &mut self,
+        seen: Seen,
+        changes: impl IntoIterator<Item = (&'a Key, Change<'a>)>,
+    ) {
+        if let Err(error) = self.follow(seen, changes, Cause::Read) {
+            self.failures.push(error);
         }
     }
 
-    /// Whatever the back said, even an error, the copy may be out of date now.
-    fn drop_copy_after<T>(&mut self, key: &Key, result: Result<T>) -> Result<T> {
-        let dropped = self.front.delete(key).map_err(after_a_write);
-        result.and_then(|result| dropped.map(|_| result))
+    /// Whatever the back says, even an error, the copies may be out of date afterwards.
+    fn write_and_drop<T>(
+        &mut self,
+        keys: &[Key],
+        write: impl FnOnce(&mut B) -> Result<T>,
+    ) -> Result<T> {
+        let (seen, result) = (self.versions.see(keys), write(&mut self.back));
+        let changes = keys.iter().map(|key| (key, Change::Drop));
+        after_a_write(result, self.follow(seen, changes, Cause::Write))
+    }
+
+    fn write_and_copy(
+        &mut self,
+        writes: &[(&Key, Write)],
+        write: impl FnOnce(&mut B) -> Result<Vec<Outcome>>,
+    ) -> Result<Vec<Outcome>> {
+        let seen = self.versions.see(writes.iter().map(|write| write.0));
+        let result = write(&mut self.back);
+        let outcomes = result.as_deref().unwrap_or_default();
+        let changes: Vec<_> = (writes.iter().enumerate())
+            .map(|(at, (key, write))| (*key, self.copy_of_write(write, outcomes.get(at))))
+            .collect();
+        let is_best_effort = writes.iter().all(|(_, write)| write.best_effort);
+        let cause = if is_best_effort { Cause::BestEffortWrite } else { Cause::Write };
+        after_a_write(result, self.follow(seen, changes, cause))
     }
 }
 
-/// The back has the write by now, so the caller must not take it as unsent.
-fn after_a_write(error: Error) -> Error {
-    match error {
-        Error::Unavailable { server, source } => Error::Uncertain { server, source },
-        _ => error,
+/// What is to happen to one key's copy.
+enum Change<'a> {
+    None,
+    Store(Write<'a>),
+    Drop,
+}
+
+/// What was done at the back.
+#[derive(Clone, Copy, PartialEq)]
+enum Cause {
+    Read,
+    BestEffortWrite,
+    Write,
+}
+
+/// If only the front failed, the back has the write, so the caller must not take it as unsent.
+fn after_a_write<T>(back: Result<T>, front: Result<()>) -> Result<T> {
+    match (back, front) {
+        (Ok(_), Err(Error::Unavailable { server, source })) => {
+            Err(Error::uncertain(server, source))
+        }
+        (back, front) => back.and_then(|result| front.map(|()| result)),
     }
 }
 
@@ -97,62 +205,99 @@ impl<F: Backend, B: Backend> Backend for TwoLevel<F, B> {
             return Ok(items);
         }
         let missing_keys: Vec<Key> = missing.iter().map(|&at| keys[at].clone()).collect();
-        // A plain read only adds, lest it overwrite what a writer has stored since.
-        let (mode, mut copied) =
-            (if needs_the_back { StoreMode::Set } else { StoreMode::Add }, Ok(()));
-        for (at, item) in missing.into_iter().zip(self.back.get(&missing_keys, read)?) {
-            // After one failure, the front is spared more tries that would each wait for it.
-            copied = copied.and_then(|()| match &item {
-                Some(_) if read.with_cas && read.touch.is_none() => Ok(()),
-                Some(item) => self.copy(
-                    &keys[at],
-                    mode,
-                    (&item.value, item.flags),
-                    read.touch.or(item.expiry),
-                ),
-                None if needs_the_back => self.front.delete(&keys[at]).map(drop),
-                None => Ok(()),
-            });
-            items[at] = item;
+        let seen = self.versions.see(&missing_keys);
+        let found = self.back.get(&missing_keys, read)?;
+        let change =
+            |item| match (Option::filter(item, |item: &&Item| !item.is_placeholder), read.touch) {
+                (Some(item), Some(expiry)) => self.copy_of_item(item, StoreMode::Set, Some(expiry)),
+                // A plain read only adds, lest it overwrite what a writer has stored since.
+                (Some(item), None) if !read.with_cas => {
+                    self.copy_of_item(item, StoreMode::Add, item.expiry)
+                }
+                (None, _) if needs_the_back => Change::Drop,
+                _ => Change::None,
+            };
+        let changes: Vec<_> =
+            missing_keys.iter().zip(found.iter().map(Option::as_ref).map(change)).collect();
+        match read.touch {
+            Some(_) => self.follow(seen, changes, Cause::Write)?,
+            None => self.follow_a_read(seen, changes),
         }
-        // A read does not fail for want of a copy, but a touch is a write.
-        copied
-            .or_else(|error| if read.touch.is_some() { Err(error) } else { Ok(()) })
-            .map(|()| items)
+        missing.into_iter().zip(found).for_each(|(at, item)| items[at] = item);
+        Ok(items)
     }
 
     fn store(&mut self, key: &Key, write: Write) -> Result<Outcome> {
-        let Write { mode, value, flags, expiry } = write;
-        match self.back.store(key, write) {
-            Ok(Outcome::Stored) if !mode.joins() => self
-                .copy(key, StoreMode::Set, (value, flags), Some(expiry))
-                .map(|()| Outcome::Stored)
-                .map_err(after_a_write),
-            other => self.drop_copy_after(key, other),
-        }
+        Ok(self.write_and_copy(&[(key, write)], |back| Ok(vec![back.store(key, write)?]))?[0])
+    }
+
+    fn store_many(&mut self, writes: &[(&Key, Write)]) -> Result<Vec<Outcome>> {
+        self.write_and_copy(writes, |back| back.store_many(writes))
     }
 
     fn count(&mut self, key: &Key, delta: Delta) -> Result<Option<u64>> {
-        let counted = self.back.count(key, delta);
-        self.drop_copy_after(key, counted)
+        self.write_and_drop(from_ref(key), |back| back.count(key, delta))
     }
 
     fn touch(&mut self, key: &Key, expiry: Expiry) -> Result<bool> {
-        let touched = self.back.touch(key, expiry);
-        self.drop_copy_after(key, touched)
+        self.write_and_drop(from_ref(key), |back| back.touch(key, expiry))
     }
 
     fn delete(&mut self, key: &Key) -> Result<bool> {
-        let deleted = self.back.delete(key);
-        self.drop_copy_after(key, deleted)
+        self.write_and_drop(from_ref(key), |back| back.delete(key))
+    }
+
+    fn delete_many(&mut self, keys: &[Key]) -> Result<usize> {
+        self.write_and_drop(keys, |back| back.delete_many(keys))
     }
 
     fn flush(&mut self, delay: Duration, stagger: Duration) -> Result<()> {
         let flushed = self.back.flush(delay, stagger);
+        self.versions.note_write_of_all();
         self.front.flush(delay, stagger).and(flushed)
     }
 
     fn stats(&mut self) -> Vec<ServerStats> {
         self.front.stats().into_iter().chain(self.back.stats()).collect()
+    }
+
+    fn concurrent_handle(&self) -> Option<Box<dyn Backend>> {
+        Some(Box::new(TwoLevel {
+            front: self.front.concurrent_handle()?,
+            back: self.back.concurrent_handle()?,
+            max_age: self.max_age,
+            versions: self.versions.clone(),
+            failures: Failures::default(),
+        }))
+    }
+
+    fn take_hidden_failures(&mut self) -> Vec<Error> {
+        let (front, back) = (self.front.take_hidden_failures(), self.back.take_hidden_failures());
+        front.into_iter().chain(back).chain(self.failures.take()).collect()
+    }
+
+    /// Leases are the back's. A copy ends when its original is due for a refresh.
+    fn native_lease(&mut self, key: &Key, terms: Terms) -> Result<Option<Lease>> {
+        if let Some(copy) = self.front.get(from_ref(key), Read::default())?.pop().flatten() {
+            return Ok(Some(Lease::Fresh(copy)));
+        }
+        let seen = self.versions.see([key]);
+        let lease = lease::acquire(&mut self.back, key, terms)?;
+        if let Lease::Fresh(item) = &lease {
+            let due = item.expiry.map(|expiry| {
+                expiry
+                    .remaining()
+                    .map_or(expiry, |left| left.saturating_sub(terms.stale_time).into())
+            });
+            let change = self.copy_of_item(item, StoreMode::Add, due);
+            self.follow_a_read(seen, [(key, change)]);
+        }
+        Ok(Some(lease))
+    }
+
+    fn end_native_lease(&mut self, key: &Key, grant: &Grant, ending: Ending) -> Result<()> {
+        let ended = self.back.end_native_lease(key, grant, ending);
+        // The copy that the write left would last through the time in which it is stale.
+        ended.and(drop_unless_dead(&mut self.front, from_ref(key)))
     }
 }

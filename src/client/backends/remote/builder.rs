@@ -1,39 +1,15 @@
 //! The settings of a remote backend.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::placement::Placement;
-use super::{Address, Remote};
-use crate::client::{Distribution, Error, Hash, Result};
-
-/// What the client speaks.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Protocol {
-    /// The classic text protocol, which twemproxy speaks too.
-    #[default]
-    Text,
-    /// The binary protocol.
-    Binary,
-}
-
-/// What a connection needs to know.
-#[derive(Clone)]
-pub struct Settings {
-    pub protocol: Protocol,
-    pub connect_timeout: Duration,
-    pub read_timeout: Duration,
-    pub write_timeout: Duration,
-    pub login: Option<(String, String)>,
-    #[cfg(feature = "tls")]
-    pub tls: Option<super::Tls>,
-}
-
-impl std::fmt::Debug for Settings {
-    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        f.debug_struct("Settings").field("protocol", &self.protocol).finish_non_exhaustive()
-    }
-}
+use super::address::Address;
+use super::cluster::{Cluster, Remote};
+use super::hash::Hash;
+use super::placement::{Distribution, Placement};
+use super::server::Server;
+use super::settings::{Protocol, Settings};
+use crate::client::{Error, Result};
 
 /// Builds a [`Remote`].
 ///
@@ -57,33 +33,26 @@ pub struct RemoteBuilder {
     hash: Option<Hash>,
     distribution: Distribution,
     strict_reads: bool,
-    dead_time: Duration,
     settings: Settings,
 }
 
-impl RemoteBuilder {
-    pub(super) fn new() -> RemoteBuilder {
-        let timeout = Duration::from_secs(2);
+impl Remote {
+    /// Starts with no servers and the default settings.
+    pub fn builder() -> RemoteBuilder {
         RemoteBuilder {
             servers: Vec::new(),
             hash: None,
             distribution: Distribution::default(),
             strict_reads: false,
-            dead_time: Duration::from_secs(5),
-            settings: Settings {
-                protocol: Protocol::default(),
-                connect_timeout: timeout,
-                read_timeout: timeout,
-                write_timeout: timeout,
-                login: None,
-                #[cfg(feature = "tls")]
-                tls: None,
-            },
+            settings: Settings::default(),
         }
     }
+}
 
+impl RemoteBuilder {
     /// Adds servers, parted by commas. Each is `HOST[:PORT[:WEIGHT]]`, with an IPv6 host in
-    /// brackets, or the path of a Unix socket, which must hold a slash.
+    /// brackets, or the path of a Unix socket, which must hold a slash. `memcache://` may stand
+    /// before either.
     pub fn servers(mut self, list: &str) -> Self {
         self.servers.extend(list.split(',').map(|server| (server.trim().into(), None)));
         self
@@ -139,9 +108,18 @@ impl RemoteBuilder {
         RemoteBuilder { strict_reads, ..self }
     }
 
-    /// How long a server that failed is not read from, unless a write reaches it. The default is 5 s.
-    pub fn dead_time(self, dead_time: Duration) -> Self {
-        RemoteBuilder { dead_time, ..self }
+    /// How long a server that failed counts as dead, unless a write reaches it. Reads and the
+    /// helpers do not wait for it meanwhile. The default is 5 s.
+    pub fn dead_time(mut self, dead_time: Duration) -> Self {
+        self.settings.dead_time = dead_time;
+        self
+    }
+
+    /// The most connections to each server, which are opened as threads need them. Further threads
+    /// wait their turn, for the longer of the connect and the read timeout. The default is 16.
+    pub fn pool_size(mut self, connections: usize) -> Self {
+        self.settings.pool_size = connections;
+        self
     }
 
     /// Logs in on every connection: by memcached's text authentication, or in binary by SASL PLAIN.
@@ -152,7 +130,7 @@ impl RemoteBuilder {
 
     /// Uses TLS on every connection.
     #[cfg(feature = "tls")]
-    pub fn tls(mut self, tls: super::Tls) -> Self {
+    pub fn tls(mut self, tls: super::tls::Tls) -> Self {
         self.settings.tls = Some(tls);
         self
     }
@@ -169,12 +147,12 @@ impl RemoteBuilder {
                 "at least one server is needed, and no weight may be zero".into(),
             ));
         }
+        if self.settings.pool_size == 0 {
+            return Err(Error::Invalid("a pool needs at least one connection".into()));
+        }
         let placement = Placement::new(&servers, self.hash, self.distribution);
-        let node = |(address, _)| super::Node::new(address, self.settings.clone(), self.dead_time);
-        Ok(Remote {
-            nodes: servers.into_iter().map(node).collect(),
-            placement,
-            strict_reads: self.strict_reads,
-        })
+        let server = |(address, _)| Server::new(address, self.settings.clone());
+        let servers = servers.into_iter().map(server).collect();
+        Ok(Remote::new(Arc::new(Cluster { servers, placement, strict_reads: self.strict_reads })))
     }
 }

@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-use super::{Address, Protocol, Settings, Stream};
+use super::address::Address;
+use super::settings::{Protocol, Settings};
+use super::stream::Stream;
 use crate::limits::READ_BYTES;
 use crate::protocol::response::{Response, parse_binary, parse_text};
 
@@ -55,42 +57,49 @@ impl Connection {
 
     /// Takes in replies meanwhile, as a server may stop reading while its own output is stuck.
     pub fn send(&mut self, mut bytes: &[u8]) -> io::Result<()> {
+        while !self.send_some(&mut bytes)? {
+            if !self.read_some()? {
+                self.wait(PollFlags::POLLOUT | PollFlags::POLLIN, self.write_timeout)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Sends what it can without waiting, and takes that off `bytes`. True once all has left.
+    pub(super) fn send_some(&mut self, bytes: &mut &[u8]) -> io::Result<bool> {
         loop {
             let written = match bytes {
                 [] => self.stream.flush().map(|()| None),
                 _ => self.stream.write(bytes).map(Some),
             };
             match written {
-                Ok(None) => return Ok(()),
-                Ok(Some(len)) => bytes = &bytes[len..],
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                    if !self.read_some()? {
-                        self.wait(PollFlags::POLLOUT | PollFlags::POLLIN, self.write_timeout)?;
-                    }
-                }
+                Ok(None) => return Ok(true),
+                Ok(Some(len)) => *bytes = &bytes[len..],
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(false),
                 Err(error) => return Err(error),
             }
         }
     }
 
     pub fn receive(&mut self) -> io::Result<Response<'_>> {
-        let parse = if self.protocol == Protocol::Text { parse_text } else { parse_binary };
-        let garbled = |what| io::Error::new(ErrorKind::InvalidData, format!("it sent {what}"));
-        loop {
-            if let Some((_, len)) = parse(&self.input[self.start..self.end]).map_err(garbled)? {
-                self.start += len;
-                // Parsed again, as a borrow from the first time could not leave this loop.
-                let parsed = parse(&self.input[self.start - len..self.start]).map_err(garbled)?;
-                return parsed.map(|(response, _)| response).ok_or_else(|| garbled("half a reply"));
-            }
+        // Parsed twice, as a borrow from the first time could not leave this loop.
+        while parse(self.protocol, &self.input[self.start..self.end])?.is_none() {
             while !self.read_some()? {
                 self.wait(PollFlags::POLLIN, self.read_timeout)?;
             }
         }
+        self.next_response()?.ok_or_else(|| garbled("half a reply"))
+    }
+
+    /// None unless a whole one has been read.
+    pub(super) fn next_response(&mut self) -> io::Result<Option<Response<'_>>> {
+        let parsed = parse(self.protocol, &self.input[self.start..self.end])?;
+        self.start += parsed.map_or(0, |(_, len)| len);
+        Ok(parsed.map(|(response, _)| response))
     }
 
     /// False if there was nothing to read.
-    fn read_some(&mut self) -> io::Result<bool> {
+    pub(super) fn read_some(&mut self) -> io::Result<bool> {
         if self.start == self.end {
             (self.start, self.end) = (0, 0);
             self.input.truncate(32 * READ_BYTES);
@@ -111,13 +120,33 @@ impl Connection {
         }
     }
 
+    pub(super) fn interest(&self, events: PollFlags) -> PollFd<'_> {
+        PollFd::new(self.stream.as_fd(), events)
+    }
+
     fn wait(&self, events: PollFlags, timeout: Duration) -> io::Result<()> {
-        let timeout = PollTimeout::try_from(timeout.max(Duration::from_millis(1)))
-            .unwrap_or(PollTimeout::MAX);
-        match poll(&mut [PollFd::new(self.stream.as_fd(), events)], timeout) {
-            Ok(0) => Err(ErrorKind::TimedOut.into()),
-            Ok(_) | Err(nix::Error::EINTR) => Ok(()),
-            Err(error) => Err(error.into()),
+        match wait_for_any(&mut [self.interest(events)], timeout)? {
+            true => Ok(()),
+            false => Err(ErrorKind::TimedOut.into()),
         }
+    }
+}
+
+fn garbled(what: &str) -> io::Error {
+    io::Error::new(ErrorKind::InvalidData, format!("it sent {what}"))
+}
+
+fn parse(protocol: Protocol, input: &[u8]) -> io::Result<Option<(Response<'_>, usize)>> {
+    if protocol == Protocol::Text { parse_text(input) } else { parse_binary(input) }
+        .map_err(garbled)
+}
+
+/// False if the time ran out. A signal ends the wait early.
+pub fn wait_for_any(interests: &mut [PollFd], timeout: Duration) -> io::Result<bool> {
+    let millis = timeout.as_nanos().div_ceil(1_000_000).max(1);
+    match poll(interests, PollTimeout::try_from(millis).unwrap_or(PollTimeout::MAX)) {
+        Ok(ready) => Ok(ready > 0),
+        Err(nix::Error::EINTR) => Ok(true),
+        Err(error) => Err(error.into()),
     }
 }

@@ -6,13 +6,14 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::{Address, Settings};
+use super::address::Address;
+use super::settings::Settings;
 
 #[derive(Debug)]
 pub struct Stream {
     socket: Socket,
     #[cfg(feature = "tls")]
-    tls: Option<Box<rustls::ClientConnection>>,
+    tls: Option<Box<(rustls::ClientConnection, crate::tls::Explainer)>>,
 }
 
 fn connect_tcp(host: &str, port: u16, settings: &Settings) -> io::Result<Socket> {
@@ -42,13 +43,14 @@ impl Stream {
         };
         #[cfg(feature = "tls")]
         let tls = settings.tls.as_ref().map(|tls| -> io::Result<_> {
-            let mut connection = tls.connect(address.host_and_port().0)?;
+            let (mut connection, explainer) =
+                (tls.connect(address.host_and_port().0)?, tls.explainer());
             socket.set_read_timeout(Some(settings.read_timeout))?;
             socket.set_write_timeout(Some(settings.write_timeout))?;
             while connection.is_handshaking() {
-                connection.complete_io(&mut &socket)?;
+                connection.complete_io(&mut &socket).map_err(|error| explainer.reword(error))?;
             }
-            Ok(Box::new(connection))
+            Ok(Box::new((connection, explainer)))
         });
         #[cfg(feature = "tls")]
         let tls = tls.transpose()?;
@@ -79,14 +81,14 @@ impl AsFd for Stream {
 impl Read for Stream {
     fn read(&mut self, bytes: &mut [u8]) -> io::Result<usize> {
         #[cfg(feature = "tls")]
-        while let Some(tls) = &mut self.tls {
+        while let Some((tls, explainer)) = self.tls.as_deref_mut() {
             match tls.reader().read(bytes) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
                     tls.read_tls(&mut self.socket)?
                 }
                 read => return read,
             };
-            tls.process_new_packets().map_err(io::Error::other)?;
+            tls.process_new_packets().map_err(|error| explainer.explain(&error))?;
         }
         self.socket.read(bytes)
     }
@@ -97,7 +99,7 @@ impl Write for Stream {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.flush()?;
         #[cfg(feature = "tls")]
-        if let Some(tls) = &mut self.tls {
+        if let Some((tls, _)) = self.tls.as_deref_mut() {
             return tls.writer().write(bytes);
         }
         self.socket.send_with_flags(bytes, libc::MSG_NOSIGNAL)
@@ -105,7 +107,7 @@ impl Write for Stream {
 
     fn flush(&mut self) -> io::Result<()> {
         #[cfg(feature = "tls")]
-        while let Some(tls) = self.tls.as_mut().filter(|tls| tls.wants_write()) {
+        while let Some((tls, _)) = self.tls.as_deref_mut().filter(|(tls, _)| tls.wants_write()) {
             tls.write_tls(&mut self.socket)?;
         }
         Ok(())

@@ -1,18 +1,14 @@
 //! Commands to bytes and responses to outcomes, in the text and the binary protocol.
 
-use std::collections::BTreeMap;
 use std::io::{self, Write};
+use std::time::SystemTime;
 
-use super::{Connection, Protocol};
-use crate::client::{Delta, Error, Item, Key, StoreMode};
-use crate::limits::MIB;
+use super::settings::Protocol;
+use crate::client::{Delta, Error, Expiry, StoreMode};
 use crate::operation::Mode;
 use crate::protocol::binary::{DO_NOT_SEED, Header, REQUEST_MAGIC, Status, opcode};
 use crate::protocol::response::Response;
 use crate::protocol::words::unsigned;
-
-/// A longer `get` is split into several lines, which still go out together.
-const GET_LINE_BYTES: usize = MIB;
 
 /// A command with a one-line reply.
 #[derive(Clone, Copy)]
@@ -71,7 +67,18 @@ pub fn unexpected(response: &Response) -> Failure {
     })
 }
 
-fn push_packet(out: &mut Vec<u8>, opcode: u8, cas: u64, extras: &[u8], key: &[u8], value: &[u8]) {
+pub fn exptime(expiry: Expiry) -> u32 {
+    expiry.exptime(SystemTime::now())
+}
+
+pub fn push_packet(
+    out: &mut Vec<u8>,
+    opcode: u8,
+    cas: u64,
+    extras: &[u8],
+    key: &[u8],
+    value: &[u8],
+) {
     Header { magic: REQUEST_MAGIC, opcode, cas, ..Header::default() }.push(
         out,
         extras,
@@ -81,7 +88,7 @@ fn push_packet(out: &mut Vec<u8>, opcode: u8, cas: u64, extras: &[u8], key: &[u8
     out.extend_from_slice(value);
 }
 
-fn push_line(out: &mut Vec<u8>, word: &str, key: &[u8], rest: std::fmt::Arguments) {
+pub fn push_line(out: &mut Vec<u8>, word: &str, key: &[u8], rest: std::fmt::Arguments) {
     out.extend_from_slice(&[word.as_bytes(), b" ", key].concat());
     let _ = write!(out, "{rest}\r\n");
 }
@@ -192,10 +199,9 @@ impl Command<'_> {
         }
     }
 
-    pub fn read_reply(&self, connection: &mut Connection) -> Result<Reply, Failure> {
-        let response = connection.receive()?;
+    pub fn reply(&self, response: &Response) -> Result<Reply, Failure> {
         let is_count = matches!(self, Command::Count(..));
-        let reply = match response {
+        let reply = match *response {
             Response::Line(b"STORED" | b"DELETED" | b"TOUCHED" | b"OK") if !is_count => {
                 Some(Reply::Done)
             }
@@ -217,110 +223,6 @@ impl Command<'_> {
             },
             _ => None,
         };
-        reply.ok_or_else(|| unexpected(&response))
-    }
-}
-
-/// The keys that one server is asked for.
-pub struct Get<'a> {
-    pub keys: Vec<&'a Key>,
-    pub with_cas: bool,
-    pub exptime: Option<u32>,
-}
-
-impl Get<'_> {
-    fn lines(&self) -> std::slice::Chunks<'_, &Key> {
-        let longest = self.keys.iter().map(|key| key.as_bytes().len()).max().unwrap_or(0);
-        self.keys.chunks(GET_LINE_BYTES / (longest + 1))
-    }
-
-    pub fn to_bytes(&self, protocol: Protocol) -> Vec<u8> {
-        let mut out = Vec::new();
-        if protocol == Protocol::Binary {
-            let opcode = if self.exptime.is_some() { opcode::GATKQ } else { opcode::GETKQ };
-            let extras: Vec<u8> =
-                self.exptime.iter().flat_map(|exptime| exptime.to_be_bytes()).collect();
-            self.keys
-                .iter()
-                .for_each(|key| push_packet(&mut out, opcode, 0, &extras, key.as_bytes(), b""));
-            push_packet(&mut out, opcode::NOOP, 0, b"", b"", b"");
-            return out;
-        }
-        for keys in self.lines() {
-            let ending = if self.with_cas { "s" } else { "" };
-            let _ = match self.exptime {
-                Some(exptime) => write!(out, "gat{ending} {exptime}"),
-                None => write!(out, "get{ending}"),
-            };
-            out.extend(keys.iter().flat_map(|key| b" ".iter().chain(key.as_bytes())));
-            out.extend_from_slice(b"\r\n");
-        }
-        out
-    }
-
-    /// Passes on each item that was found, with its key.
-    pub fn read_items(
-        &self,
-        protocol: Protocol,
-        connection: &mut Connection,
-        mut found: impl FnMut(&[u8], Item),
-    ) -> Result<(), Failure> {
-        let mut ends_left = if protocol == Protocol::Text { self.lines().len() } else { 1 };
-        let mut items_left = self.keys.len();
-        while ends_left > 0 {
-            let (key, item) = match connection.receive()? {
-                Response::Line(b"END")
-                | Response::Packet {
-                    header: Header { opcode: opcode::NOOP, status: 0, .. }, ..
-                } => {
-                    ends_left -= 1;
-                    continue;
-                }
-                Response::Value { key, flags, cas, data } if items_left > 0 => {
-                    (key, Item::new(data.into(), flags, cas.unwrap_or(0)))
-                }
-                Response::Packet { header, extras: &[a, b, c, d], key, data }
-                    if header.status == 0 && items_left > 0 =>
-                {
-                    (key, Item::new(data.into(), u32::from_be_bytes([a, b, c, d]), header.cas))
-                }
-                other => return Err(unexpected(&other)),
-            };
-            items_left -= 1;
-            found(key, item);
-        }
-        Ok(())
-    }
-}
-
-/// `group` is empty, or a word such as `settings`.
-pub fn stats(
-    protocol: Protocol,
-    connection: &mut Connection,
-    group: &str,
-) -> Result<BTreeMap<String, String>, Failure> {
-    let mut request = Vec::new();
-    match protocol {
-        Protocol::Text => {
-            request.extend(format!("{}\r\n", format!("stats {group}").trim_end()).bytes())
-        }
-        Protocol::Binary => push_packet(&mut request, opcode::STAT, 0, b"", group.as_bytes(), b""),
-    }
-    connection.send(&request)?;
-    let mut stats = BTreeMap::new();
-    loop {
-        let (name, value) = match connection.receive()? {
-            Response::Line(b"END" | b"RESET")
-            | Response::Packet { header: Header { status: 0, .. }, key: [], .. } => {
-                return Ok(stats);
-            }
-            Response::Line([b'S', b'T', b'A', b'T', b' ', stat @ ..]) => {
-                let (name, value) = stat.split_at(memchr::memchr(b' ', stat).unwrap_or(stat.len()));
-                (name, value.trim_ascii())
-            }
-            Response::Packet { header: Header { status: 0, .. }, key, data, .. } => (key, data),
-            other => return Err(unexpected(&other)),
-        };
-        stats.insert(String::from_utf8_lossy(name).into(), String::from_utf8_lossy(value).into());
+        reply.ok_or_else(|| unexpected(response))
     }
 }
