@@ -14,6 +14,7 @@ pub struct Content {
 }
 
 /// 32 random bits.
+#[inline]
 pub fn mix(number: u64) -> u64 {
     let mixed = (number ^ number >> 31).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     (mixed ^ mixed >> 29).wrapping_mul(0xbf58_476d_1ce4_e5b9) >> 32
@@ -42,8 +43,12 @@ fn key_digits(request: &Request) -> [u8; KEY_DIGITS] {
         }
         fours
     };
-    let fours = [100_000_000, 10_000, 1].map(|unit| FOURS[(request.key / unit % 10_000) as usize]);
-    std::array::from_fn(|at| fours[at / 4][at % 4])
+    let four = |number: u64| &FOURS[(number % 10_000) as usize];
+    let mut digits = [0; KEY_DIGITS];
+    digits[..4].copy_from_slice(four(request.key / 100_000_000));
+    digits[4..8].copy_from_slice(four(request.key / 10_000));
+    digits[8..].copy_from_slice(four(request.key));
+    digits
 }
 
 #[inline]

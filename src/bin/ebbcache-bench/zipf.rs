@@ -30,7 +30,8 @@ impl Zipf {
         loop {
             let area = self.area.start + random.f64() * (self.area.end - self.area.start);
             let x = self.inverse(area);
-            let rank = x.round().clamp(1.0, self.ranks);
+            // A cast is faster than `round`, which is a call.
+            let rank = (x + 0.5).clamp(1.0, self.ranks) as i64 as f64;
             if rank - x <= self.squeeze
                 || area >= self.integral(rank + 0.5) - rank.powf(-self.exponent)
             {

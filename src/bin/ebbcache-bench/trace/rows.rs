@@ -16,6 +16,14 @@ pub fn lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
     })
 }
 
+/// Whether a field that begins with a quote goes on past the line's end.
+pub fn has_an_open_quote(line: &str) -> bool {
+    line.rsplit_once('"').is_some_and(|(before, _)| {
+        before.matches('"').count().is_multiple_of(2)
+            && (before.is_empty() || before.ends_with([',', ';', '\t']))
+    })
+}
+
 /// Splits lines into fields.
 pub struct Splitter {
     separator: Option<u8>,
@@ -43,10 +51,6 @@ impl Splitter {
             }
         };
         Splitter::new(b"\t,;| ".iter().copied().find(|&separator| parts(separator)))
-    }
-
-    pub fn separator(&self) -> Option<u8> {
-        self.separator
     }
 
     /// Trimmed, and without the empty fields at its end.

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::columns::{ADVICE, Column, Columns, is_header};
-use super::rows::{Splitter, lines};
+use super::rows::{Splitter, has_an_open_quote, lines};
 use crate::request::{Form, KEY_BYTES, MOST_VALUE_BYTES, Operation, Request};
 
 /// A server takes a larger exptime for a date.
@@ -45,7 +45,6 @@ pub fn parse(
     let is_one_column = given.is_some_and(|columns| columns.0.len() == 1);
     let mut splitter =
         if is_one_column { Splitter::new(None) } else { Splitter::for_line(first_line) };
-    let may_hide_columns = splitter.separator().is_none() && !is_one_column;
     let first = splitter.split(first_line);
     let has_header = is_header(&first) || given.is_some_and(|given| has_words(&first, given));
     let is_guessed = given.is_none() && !has_header;
@@ -62,9 +61,10 @@ pub fn parse(
         let fields = splitter.split(line);
         let added = match fields[..] {
             [] => Ok(()),
-            [key] if may_hide_columns && key.contains([' ', '\t', ',', ';']) => Err(format!(
-                "it has more columns than line {first_number}; remove any title, or if this is \
-                 one key, add --trace-columns key"
+            _ if has_an_open_quote(line) => Err("a quote is not closed on its line".into()),
+            [key] if !is_one_column && key.contains([' ', '\t', ',', ';']) => Err(format!(
+                "its columns are not parted as in line {first_number}; remove any title, or if \
+                 each line is one key, add --trace-columns key"
             )),
             _ => reader.add(&fields),
         };
@@ -88,10 +88,13 @@ fn has_words(fields: &[&str], columns: &Columns) -> bool {
 }
 
 fn number(field: &str, what: &str, most: u32) -> Result<u32, String> {
-    // As spreadsheets write whole numbers. With three zeros, it might be a thousand.
-    let digits = field.strip_suffix(".0").or(field.strip_suffix(".00")).unwrap_or(field);
-    let number = digits.parse().ok().filter(|&number| number <= most);
-    number.ok_or_else(|| format!("the {what} {field:.40?} is not a whole number up to {most}"))
+    // Spreadsheets write 737.0 and 7.37E+02, but 1.000 might be a thousand.
+    let may_be_thousands = field.rsplit_once('.').is_some_and(|(_, end)| end == "000");
+    let is_whole = |&number: &f64| number.fract() == 0.0 && (0.0..=most.into()).contains(&number);
+    let number = field.parse().ok().filter(is_whole).filter(|_| !may_be_thousands);
+    number
+        .map(|number| number as u32)
+        .ok_or_else(|| format!("the {what} {field:.40?} is not a whole number up to {most}"))
 }
 
 fn operation(field: &str) -> Result<Operation, String> {
@@ -107,7 +110,9 @@ impl Reader<'_> {
         let (found, expected) = (fields.len(), self.columns.0.len());
         if found > expected {
             if !self.columns.is_twitters() {
-                return Err(format!("it has {found} columns instead of {expected}"));
+                return Err(format!(
+                    "it has {found} columns instead of {expected}; is there a title, or a stray separator?"
+                ));
             }
             // Some of Twitter's keys hold commas, and are not quoted.
             let (key, rest) = fields[1..].split_at(1 + found - expected);
