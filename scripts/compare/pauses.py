@@ -5,7 +5,7 @@ import time
 import urllib.request
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 
@@ -102,17 +102,17 @@ def size_shift(harness: Harness) -> None:
 
 
 def watch(server: Server, seconds: float) -> None:
+    """It reads for half of the time, and stalls for the rest."""
     with server.connect() as peer:
         peer.sendall(b"watch fetchers mutations evictions\r\n")
         if not (reply := peer.recv(1 << 20)).startswith(b"OK"):
             raise Unsupported(f"watch: {reply[:80]!r}")
-        peer.settimeout(seconds)
-        end = time.monotonic() + seconds
-        try:
+        peer.settimeout(seconds / 2)
+        end = time.monotonic() + seconds / 2
+        with suppress(TimeoutError):
             while time.monotonic() < end and peer.recv(1 << 20):
                 pass
-        except TimeoutError:
-            pass
+        time.sleep(seconds / 2)
 
 
 def scrape(port: int) -> None:
@@ -122,7 +122,7 @@ def scrape(port: int) -> None:
 
 
 def inspections(harness: Harness) -> None:
-    """Each is repeated under a load of depth 32, in a cache with 20,000 prefixes."""
+    """Each is repeated under a load of depth 32, in a cache with 100,000 prefixes."""
     port, seconds = free_port(), harness.seconds
 
     def during_load(server: Server, title: str, inspect: Callable[[], object]) -> None:
@@ -135,7 +135,7 @@ def inspections(harness: Harness) -> None:
             load.result()
 
     def sample(server: Server) -> None:
-        sets = "".join(f"set p{n}:k 0 0 1 noreply\r\nx\r\n" for n in range(20_000))
+        sets = "".join(f"set p{n}:k 0 0 1 noreply\r\nx\r\n" for n in range(100_000))
         server.ask(f"{sets}get none")
         kinds: dict[str, Callable[[], object]] = {
             "no inspection, as a control": lambda: None,
