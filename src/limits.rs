@@ -117,11 +117,7 @@ pub const MIN_SLICE_BYTES: usize = 4 * KIB;
 pub const BULK_BYTES: usize = MIB;
 /// Default budget for all connection buffers together.
 pub const DEFAULT_BUFFER_BUDGET_BYTES: usize = 64 * MIB;
+/// The least `--buffer-memory`: room for the shared buffers, and for some of the clients' own.
+pub const MIN_BUFFER_BUDGET_BYTES: usize = 2 * MIB;
 /// A client that has written far ahead and then been silent this long makes way for another one.
 pub const STALL_MS: u64 = 2000;
-
-/// The smallest buffer budget with which the largest request and the largest reply still fit
-/// beside everyone else's.
-pub fn min_buffer_budget_bytes(item_limit_bytes: usize) -> usize {
-    6 * item_limit_bytes + 2 * MIB
-}

@@ -40,7 +40,7 @@ fn addresses_in_every_form() {
 fn the_last_of_a_repeated_flag_wins_and_sizes_take_units() {
     let config = Config::from_flags("-m 8 --memory-limit=1g -I 32m -vv");
     assert_eq!((config.store.memory_bytes, config.store.item_limit_bytes), (1024 * MIB, 32 * MIB));
-    assert_eq!((config.verbosity, config.buffer_budget_bytes), (2, 194 * MIB));
+    assert_eq!((config.verbosity, config.buffer_budget_bytes), (2, 64 * MIB));
 }
 
 #[test]
@@ -64,12 +64,11 @@ fn a_bad_flag_gives_one_line_that_names_it() {
         ("-o ext_path=/x:1g", "extstore"),
         ("-o proxy_config=x", "proxy"),
         ("-o nonsense", "nonsense"),
-        ("-o drop_privileges", "seccomp"),
         ("-S", "-Y"),
         ("-Z", "-Z needs"),
         ("-l mtls:127.0.0.1:1", "needs -Z"),
         ("-l proto[x]:h:1", "protocol"),
-        ("--buffer-memory 4", "at least 8"),
+        ("--buffer-memory 1", "at least 2"),
     ];
     for (flags, cause) in cases {
         let error = try_config(flags).unwrap_err();

@@ -17,6 +17,8 @@ use super::hub::Hub;
 use super::net::acceptor::Acceptor;
 use super::net::listener::Listener;
 use super::net::socket::Socket;
+use super::process::auth_file::read_credentials;
+use super::process::systemd::Watchdog;
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::limits::{ACCEPT_RETRY_MS, ACCEPTS_PER_TURN, STOP_MS};
@@ -40,6 +42,7 @@ pub struct EventLoop {
     /// until the listener is drained.
     listeners: Vec<(Listener, Option<u64>)>,
     signals: Option<Signals>,
+    pub watchdog: Option<Watchdog>,
     auth_file: Option<PathBuf>,
     max_connections: usize,
     busy_poll: Duration,
@@ -72,6 +75,7 @@ impl EventLoop {
             acceptor,
             listeners: listeners.into_iter().map(|listener| (listener, None)).collect(),
             signals: None,
+            watchdog: None,
             auth_file: config.auth_file.clone(),
             max_connections: config.max_connections,
             busy_poll: Duration::from_micros(config.busy_poll_micros),
@@ -157,6 +161,7 @@ impl EventLoop {
             .iter()
             .filter_map(|(_, accept_at)| *accept_at)
             .chain(self.hub.next_maintenance_ms())
+            .chain(self.watchdog.as_ref().map(Watchdog::due_ms))
             .min()
     }
 
@@ -193,6 +198,7 @@ impl EventLoop {
             }
         }
         self.hub.maintain(now);
+        self.watchdog.iter_mut().for_each(|watchdog| watchdog.feed_if_due(now));
         let end = Instant::now();
         let spent = cpu_start.map_or(end - start, |cpu_start| cpu_time().saturating_sub(cpu_start));
         self.hub.service.latency.record(spent.as_micros() as u64);
@@ -248,7 +254,7 @@ impl EventLoop {
         if !pending.contains(&SIGHUP) {
             return;
         }
-        match self.auth_file.as_deref().map(super::read_credentials) {
+        match self.auth_file.as_deref().map(read_credentials) {
             Some(Ok(credentials)) => {
                 self.hub.service.replace_credentials(credentials);
                 log::info!("reloaded the auth file");

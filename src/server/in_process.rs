@@ -7,12 +7,14 @@ use std::thread::JoinHandle;
 
 use mio::Waker;
 
+use super::assembly::{new_event_loop, new_store};
 use super::error::{Context, StartError};
 use super::event_loop::EventLoop;
 use super::net::acceptor::Acceptor;
 use super::net::listener::Sockets;
+use super::process::auth_file::read_credentials;
 use crate::clock::Clock;
-use crate::config::{self, Config, Invocation};
+use crate::config::{self, Config, Environment, Invocation};
 use crate::service::Service;
 
 /// A server for tests, on a free loopback port. It stops when dropped.
@@ -44,10 +46,11 @@ impl TestServer {
     /// Starts a server with flags of the `ebbcache` program, such as `["-m", "8"]`.
     ///
     /// Flags that concern the whole process or files that outlast it are refused: `-d`, `-e`,
-    /// `-k`, `-P`, `-r`, `-s`, `-u` and `--cpu`.
+    /// `-k`, `-P`, `-r`, `-s`, `-u`, `--cpu` and `-o drop_privileges`. No environment variable is read.
     pub fn with_flags(flags: &[&str]) -> io::Result<TestServer> {
         let invalid = |cause: String| io::Error::new(io::ErrorKind::InvalidInput, cause);
-        let parsed = config::parse(["-p", "0"].iter().chain(flags));
+        let parsed =
+            config::parse_in(&Environment::without_variables(), ["-p", "0"].iter().chain(flags));
         let config = match parsed.map_err(|error| invalid(error.to_string()))? {
             Invocation::Serve(config) if !concerns_the_process(&config) => *config,
             _ => return Err(invalid("these flags need the ebbcache program".into())),
@@ -89,6 +92,7 @@ fn concerns_the_process(config: &Config) -> bool {
         || config.is_daemon
         || config.locks_memory
         || config.allows_core_dumps
+        || config.filters_system_calls
         || config.user.is_some()
         || config.cpu.is_some()
 }
@@ -97,11 +101,11 @@ fn set_up(mut config: Config) -> Result<(EventLoop, SocketAddr, Waker), StartErr
     let sockets = Sockets::bind(&mut config)?;
     let address = sockets.streams.first().and_then(|listener| listener.address);
     let address = address.ok_or_else(|| StartError::new("no TCP listener"))?;
-    let credentials = config.auth_file.as_deref().map(super::read_credentials).transpose()?;
+    let credentials = config.auth_file.as_deref().map(read_credentials).transpose()?;
     let acceptor = Acceptor::new(&config).map_err(StartError::new)?;
     let clock = Clock::start();
-    let service = Service::new(super::new_store(&config, &clock)?, &config, credentials);
-    let event_loop = super::new_event_loop(&config, service, sockets, acceptor, clock)?;
+    let service = Service::new(new_store(&config, &clock)?, &config, credentials);
+    let event_loop = new_event_loop(&config, service, sockets, acceptor, clock)?;
     let stopper = event_loop.stopper().context("cannot poll")?;
     Ok((event_loop, address, stopper))
 }

@@ -1,4 +1,4 @@
-//! The users of `-Y FILE`.
+//! The users of `-Y` or `-S`.
 
 use subtle::{Choice, ConstantTimeEq};
 
@@ -11,7 +11,11 @@ const MAX_USERS: usize = 1024;
 /// Both lengths, then user and password, padded so that every comparison takes the same time.
 type Padded = [u64; 1 + MAX_LOGIN_BYTES / 8];
 
-pub struct Credentials(Vec<Padded>);
+pub struct Credentials {
+    users: Vec<Padded>,
+    /// `@HOSTNAME`, or nothing.
+    realm: Vec<u8>,
+}
 
 fn pad(user: &[u8], password: &[u8]) -> Option<Padded> {
     let mut bytes = [0; MAX_LOGIN_BYTES];
@@ -46,14 +50,23 @@ impl Credentials {
         }
         match users.len() {
             0 => Err("it names no user".into()),
-            1..=MAX_USERS => Ok(Credentials(users)),
+            1..=MAX_USERS => Ok(Credentials { users, realm: Vec::new() }),
             _ => Err(format!("it names more than {MAX_USERS} users")),
         }
     }
 
+    /// Then `app` may log in as `app@HOSTNAME`, which is how Cyrus SASL completes a name.
+    pub fn on_host(self, hostname: &[u8]) -> Credentials {
+        Credentials { realm: [b"@", hostname].concat(), ..self }
+    }
+
     pub fn accept(&self, user: &[u8], password: &[u8]) -> bool {
-        let Some(given) = pad(user, password) else { return false };
-        self.0.iter().fold(Choice::from(0), |found, known| found | known.ct_eq(&given)).into()
+        (self.knows(user, password) | self.knows(&[user, &self.realm].concat(), password)).into()
+    }
+
+    fn knows(&self, user: &[u8], password: &[u8]) -> Choice {
+        let Some(given) = pad(user, password) else { return Choice::from(0) };
+        self.users.iter().fold(Choice::from(0), |found, known| found | known.ct_eq(&given))
     }
 }
 
@@ -75,6 +88,14 @@ mod tests {
         for (user, password) in wrong {
             assert!(!users.accept(user.as_bytes(), password.as_bytes()), "{user} {password}");
         }
+    }
+
+    #[test]
+    fn a_name_is_completed_with_this_host_alone() {
+        let users = Credentials::parse(b"app@here:one\nweb@there:two").unwrap().on_host(b"here");
+        assert!(users.accept(b"app", b"one") && users.accept(b"app@here", b"one"));
+        assert!(users.accept(b"web@there", b"two"));
+        assert!(!users.accept(b"web", b"two") && !users.accept(b"app", b"two"));
     }
 
     #[test]

@@ -38,35 +38,70 @@ pub struct Listener {
 impl Sockets {
     /// Binds all but the Unix socket, and writes the ports that the system picked into `config`.
     pub fn bind(config: &mut Config) -> Result<Sockets, StartError> {
-        Ok(Sockets {
+        let sockets = Sockets {
             streams: bind_all(&mut config.listeners, Type::STREAM)?,
             datagrams: bind_all(&mut config.udp_listeners, Type::DGRAM)?,
             metrics: bind_all(config.metrics.as_mut_slice(), Type::STREAM)?,
-        })
+        };
+        if let Some(mark) = config.socket_mark {
+            let mut listeners = sockets.streams.iter().chain(&sockets.datagrams);
+            if let Err(error) = listeners.try_for_each(|listener| listener.socket.set_mark(mark)) {
+                config.notices.push(format!("warning: -o sock_cookie_id has no effect: {error}"));
+            }
+        }
+        Ok(sockets)
     }
 
     pub fn bind_unix(&mut self, config: &Config) -> Result<(), StartError> {
         let Some(path) = &config.unix_socket else { return Ok(()) };
-        let socket =
-            bind_unix(path, config.unix_mode).context(format_args!("cannot listen on {path:?}"))?;
-        self.streams.push(Listener {
-            socket,
-            protocol: config.protocol,
-            uses_tls: false,
-            client_certificates: ClientCertificates::Ignored,
-            address: None,
-            name: format!("unix:{}", path.display()).into(),
-            unix_path: Some(path.clone()),
-        });
+        let bound = bind_unix(path, config.unix_mode);
+        let (socket, address) = bound.context(format_args!("cannot listen on {path:?}"))?;
+        let mut listener = Listener::on_unix(socket, &address, config.protocol);
+        listener.unix_path = Some(path.clone());
+        self.streams.push(listener);
         Ok(())
     }
 
+    /// A socket that was passed to us listens already, with its owner's backlog.
     pub fn listen(&self, backlog: i32) -> Result<(), StartError> {
+        let listen = |socket: &Socket| match socket.is_listener()? {
+            true => Ok(()),
+            false => socket.set_reuse_address(true).and_then(|()| socket.listen(backlog)),
+        };
         self.streams.iter().chain(&self.metrics).try_for_each(|listener| {
-            let socket = &listener.socket;
-            let listening = socket.set_reuse_address(true).and_then(|()| socket.listen(backlog));
-            listening.context(format_args!("cannot listen on {}", listener.place()))
+            listen(&listener.socket).context(format_args!("cannot listen on {}", listener.place()))
         })
+    }
+
+    /// What memcached writes to `MEMCACHED_PORT_FILENAME`.
+    pub fn port_list(&self) -> String {
+        let line = |transport: &str, listener: &Listener| {
+            let address = listener.address?;
+            let version = if address.is_ipv6() { "6" } else { "" };
+            Some(format!("{transport} INET{version}: {}\n", address.port()))
+        };
+        let tcp = self.streams.iter().filter_map(|listener| line("TCP", listener));
+        tcp.chain(self.datagrams.iter().filter_map(|listener| line("UDP", listener))).collect()
+    }
+
+    /// A warning for each way in which strangers get more than the operator may expect.
+    pub fn exposures(&self, config: &Config) -> impl Iterator<Item = String> {
+        let warnings = [
+            (
+                config.auth_file.is_none()
+                    && self.streams.iter().any(Listener::is_open_to_strangers),
+                "listening beyond loopback without authentication; see -Y",
+            ),
+            (
+                self.datagrams.iter().any(Listener::is_beyond_loopback),
+                "UDP beyond loopback can be used for amplification; keep it behind a firewall",
+            ),
+            (
+                config.tls.is_some() && !self.datagrams.is_empty(),
+                "UDP is served without TLS, and asks for no certificate",
+            ),
+        ];
+        warnings.into_iter().filter(|&(holds, _)| holds).map(|(_, text)| format!("warning: {text}"))
     }
 
     pub fn describe(&self) -> String {
@@ -78,7 +113,12 @@ impl Sockets {
 }
 
 impl Listener {
-    fn new(socket: Socket, address: SocketAddr, kind: Type, wanted: &Endpoint) -> Listener {
+    pub(super) fn on_ip(
+        socket: Socket,
+        address: SocketAddr,
+        kind: Type,
+        wanted: &Endpoint,
+    ) -> Listener {
         let transport = if kind == Type::DGRAM { "udp" } else { "tcp" };
         let version = if address.is_ipv6() { "6" } else { "" };
         Listener {
@@ -90,6 +130,28 @@ impl Listener {
             name: format!("{transport}{version}:{address}").into(),
             unix_path: None,
         }
+    }
+
+    pub(super) fn on_unix(socket: Socket, address: &SockAddr, protocol: Protocol) -> Listener {
+        let place = match address.as_abstract_namespace() {
+            Some(name) => format!("@{}", String::from_utf8_lossy(name)),
+            None => address.as_pathname().unwrap_or(Path::new("")).display().to_string(),
+        };
+        Listener {
+            socket,
+            protocol,
+            uses_tls: false,
+            client_certificates: ClientCertificates::Ignored,
+            address: None,
+            name: format!("unix:{place}").into(),
+            unix_path: None,
+        }
+    }
+
+    /// Accepted sockets inherit these options, which saves two system calls for each.
+    pub(super) fn tune_stream(socket: &Socket) -> io::Result<()> {
+        socket.set_tcp_nodelay(true)?;
+        socket.set_keepalive(true)
     }
 
     fn serves(&self, address: SocketAddr, wanted: &Endpoint) -> bool {
@@ -117,7 +179,7 @@ impl Listener {
     }
 
     /// Whether other machines get in without a certificate.
-    pub fn is_open_to_strangers(&self) -> bool {
+    fn is_open_to_strangers(&self) -> bool {
         self.is_beyond_loopback()
             && !(self.uses_tls && self.client_certificates == ClientCertificates::Required)
     }
@@ -153,7 +215,7 @@ fn bind_all(endpoints: &mut [Endpoint], kind: Type) -> Result<Vec<Listener>, Sta
             match bind_ip(address, kind) {
                 Ok((socket, address)) => {
                     (wanted.port, is_bound) = (address.port(), true);
-                    listeners.push(Listener::new(socket, address, kind, wanted));
+                    listeners.push(Listener::on_ip(socket, address, kind, wanted));
                 }
                 Err(error) => {
                     let over = if kind == Type::DGRAM { " (UDP)" } else { "" };
@@ -181,9 +243,7 @@ fn bind_ip(address: SocketAddr, kind: Type) -> io::Result<(Socket, SocketAddr)> 
         socket.set_only_v6(true)?;
     }
     if kind == Type::STREAM {
-        // Accepted sockets inherit these, which saves two system calls for each.
-        socket.set_tcp_nodelay(true)?;
-        socket.set_keepalive(true)?;
+        Listener::tune_stream(&socket)?;
     }
     // A port that is bound for reuse can be taken by another server until this one listens. So
     // reuse is only for a port on which the connections of an earlier server linger.
@@ -198,7 +258,7 @@ fn bind_ip(address: SocketAddr, kind: Type) -> io::Result<(Socket, SocketAddr)> 
     Ok((socket, bound))
 }
 
-fn bind_unix(path: &Path, mode: u32) -> io::Result<Socket> {
+fn bind_unix(path: &Path, mode: u32) -> io::Result<(Socket, SockAddr)> {
     let address = SockAddr::unix(path)?;
     // Only the socket of a server that is gone is replaced. A datagram is refused by such a one
     // alone: a stream that is bound, whether or not it listens yet, answers "wrong type".
@@ -214,5 +274,5 @@ fn bind_unix(path: &Path, mode: u32) -> io::Result<Socket> {
     let usual = umask(Mode::from_bits_truncate(!mode & 0o777));
     let bound = socket.bind(&address);
     umask(usual);
-    bound.map(|()| socket)
+    bound.map(|()| (socket, address))
 }

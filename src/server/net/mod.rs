@@ -1,6 +1,7 @@
 //! Listeners and sockets.
 
 pub mod acceptor;
+mod activation;
 pub mod listener;
 pub mod socket;
 #[cfg(feature = "tls")]

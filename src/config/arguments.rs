@@ -1,0 +1,187 @@
+//! The words of the command line, over those of `EBBCACHE_OPTIONS`.
+
+use std::ffi::{OsStr, OsString};
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+
+use getopts::Matches;
+
+use super::error::FlagError;
+use super::help::{FLAGS, PROGRAM};
+use super::numbers;
+use crate::text_file;
+
+const VARIABLE: &str = "EBBCACHE_OPTIONS";
+
+pub struct Arguments {
+    /// An earlier one overrides a later one.
+    sources: Vec<Source>,
+    /// What was accepted, but not quite as given.
+    pub notices: Vec<String>,
+}
+
+/// The command line, or the variable.
+pub struct Source {
+    matches: Matches,
+    /// Goes before a flag's name in a message.
+    label: String,
+}
+
+/// memcached's `getopt_long` takes any unambiguous start of a long name, and a value for
+/// `--verbose`, which it ignores.
+fn spell_out(word: &OsStr) -> OsString {
+    let Some(flag) = word.to_str().and_then(|word| word.strip_prefix("--")) else {
+        return word.into();
+    };
+    let (name, value) = flag.split_at(flag.find('=').unwrap_or(flag.len()));
+    let is_meant = |long: &&str| long.starts_with(name) && !name.is_empty();
+    let shared = FLAGS.iter().filter(|(short, ..)| !short.is_empty());
+    match shared.map(|&(_, long, ..)| long).filter(is_meant).collect::<Vec<_>>()[..] {
+        ["verbose"] => "--verbose".into(),
+        [long] => format!("--{long}{value}").into(),
+        _ => word.into(),
+    }
+}
+
+impl Source {
+    fn parse(
+        words: impl IntoIterator<Item = impl AsRef<OsStr>>,
+        label: String,
+    ) -> Result<Source, FlagError> {
+        let words = words.into_iter().map(|word| spell_out(word.as_ref()));
+        let parsed = PROGRAM.options().parse(words);
+        let mut matches = parsed.map_err(|error| FlagError::Syntax(format!("{label}{error}")))?;
+        // A template leaves an empty word where it had no option to put.
+        matches.free.retain(|word| !word.trim().is_empty());
+        Ok(Source { matches, label })
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        self.matches.opt_present(name)
+    }
+
+    /// Charts give `-u memcache` as one word, so a value may begin with a space.
+    pub fn values(&self, name: &str) -> Vec<String> {
+        self.matches.opt_strs(name).iter().map(|value| value.trim_start().into()).collect()
+    }
+
+    pub fn free_words(&self) -> &[String] {
+        &self.matches.free
+    }
+
+    /// The flag as a message names it.
+    pub fn spell(&self, name: &str) -> String {
+        format!("{}{}{name}", self.label, if name.len() == 1 { "-" } else { "--" })
+    }
+}
+
+impl Arguments {
+    pub fn parse(
+        words: impl IntoIterator<Item = impl AsRef<OsStr>>,
+    ) -> Result<Arguments, FlagError> {
+        Ok(Arguments { sources: vec![Source::parse(words, String::new())?], notices: Vec::new() })
+    }
+
+    /// Takes the value of `EBBCACHE_OPTIONS`, which is split as a shell would split it.
+    pub fn add_defaults(&mut self, options: &[u8]) -> Result<(), FlagError> {
+        let problem = |problem: &str| FlagError::Syntax(format!("{VARIABLE}: {problem}"));
+        let lines = text_file::lines(options).map_err(|_| problem("it is not UTF-8"))?;
+        let text = lines.into_iter().map(|(_, line)| line + "\n").collect::<String>();
+        let words = shlex::split(&text).ok_or_else(|| problem("a quote is not closed"))?;
+        self.sources.push(Source::parse(words, format!("{VARIABLE}: "))?);
+        Ok(())
+    }
+
+    pub fn generated(&self) -> Result<Option<String>, FlagError> {
+        PROGRAM.generated(&self.sources[0].matches).map_err(FlagError::Syntax)
+    }
+
+    pub fn sources(&self) -> &[Source] {
+        &self.sources
+    }
+
+    fn source_of(&self, name: &str) -> Option<&Source> {
+        self.sources.iter().find(|source| source.has(name))
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        self.source_of(name).is_some()
+    }
+
+    pub fn count(&self, name: &str) -> usize {
+        self.source_of(name).map_or(0, |source| source.matches.opt_count(name))
+    }
+
+    /// As in memcached, the last of a repeated flag counts.
+    pub fn text(&self, name: &str) -> Option<String> {
+        self.source_of(name)?.values(name).pop()
+    }
+
+    pub fn path(&self, name: &str) -> Option<PathBuf> {
+        self.text(name).map(PathBuf::from)
+    }
+
+    /// `read` returns the value, and the end of the text if it left that out.
+    pub fn leading_value<T>(
+        &mut self,
+        name: &str,
+        expected: &str,
+        read: impl Fn(&str) -> Option<(T, &str)>,
+    ) -> Result<Option<T>, FlagError> {
+        let (Some(source), Some(given)) = (self.source_of(name), self.text(name)) else {
+            return Ok(None);
+        };
+        let (flag, text) = (source.spell(name), given.trim_end());
+        if text.contains(char::is_whitespace) {
+            let problem = format!(
+                "expected {expected}, not several words: give each flag as an argument of its own"
+            );
+            return Err(FlagError::value(&flag, text, problem));
+        }
+        let unexpected = || FlagError::value(&flag, text, format!("expected {expected}"));
+        let (value, rest) = read(text).ok_or_else(unexpected)?;
+        if !rest.is_empty() {
+            self.notices.push(read_in_part(&flag, text, rest));
+        }
+        Ok(Some(value))
+    }
+
+    pub fn value<T>(
+        &mut self,
+        name: &str,
+        expected: &str,
+        read: impl Fn(&str) -> Option<T>,
+    ) -> Result<Option<T>, FlagError> {
+        self.leading_value(name, expected, |text| Some((read(text)?, "")))
+    }
+
+    pub fn number(
+        &mut self,
+        name: &str,
+        range: RangeInclusive<i32>,
+    ) -> Result<Option<i32>, FlagError> {
+        let expected = format!("a number from {} to {}", range.start(), range.end());
+        self.leading_value(name, &expected, |text| {
+            let (number, rest) = numbers::integer(text)?;
+            Some((i32::try_from(number).ok().filter(|number| range.contains(number))?, rest))
+        })
+    }
+
+    pub fn size(
+        &mut self,
+        name: &str,
+        usual_unit: usize,
+        range: RangeInclusive<usize>,
+        expected: &str,
+    ) -> Result<Option<usize>, FlagError> {
+        self.leading_value(name, expected, |text| {
+            numbers::size(text, usual_unit).filter(|(bytes, _)| range.contains(bytes))
+        })
+    }
+}
+
+/// The notice for a value whose end was left out.
+pub fn read_in_part(flag: &str, text: &str, rest: &str) -> String {
+    let taken = text[..text.len() - rest.len()].escape_debug();
+    format!("warning: {flag} {} is read as {taken}, as in memcached", text.escape_debug())
+}

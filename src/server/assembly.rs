@@ -1,0 +1,26 @@
+//! Puts a server together, for the program and for `TestServer` alike.
+
+use super::error::{Context, StartError};
+use super::event_loop::EventLoop;
+use super::net::acceptor::Acceptor;
+use super::net::listener::Sockets;
+use crate::clock::Clock;
+use crate::config::Config;
+use crate::service::Service;
+use crate::store::Store;
+
+pub fn new_store(config: &Config, clock: &Clock) -> Result<Store, StartError> {
+    Store::new(config.store.clone(), clock.now()).context("cannot reserve the memory for -m")
+}
+
+/// From here on, connections are accepted.
+pub fn new_event_loop(
+    config: &Config,
+    service: Service,
+    sockets: Sockets,
+    acceptor: Acceptor,
+    clock: Clock,
+) -> Result<EventLoop, StartError> {
+    sockets.listen(config.backlog)?;
+    EventLoop::new(config, service, sockets.streams, acceptor, clock).context("cannot poll")
+}
