@@ -1,4 +1,4 @@
-//! scripts/check-package.sh gives the real programs' output to man and to each shell.
+//! tests/install/debian.sh gives the real programs' output to man and to each shell.
 
 use super::*;
 
