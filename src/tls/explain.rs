@@ -11,8 +11,6 @@ use rustls::{
 use super::identity::Identity;
 use super::remedy::{NEW_KEY, reissue, word};
 
-const SECS_PER_DAY: u64 = 24 * 60 * 60;
-
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Role {
     Server,
@@ -91,10 +89,7 @@ impl Explainer {
                  file, and check with: openssl verify -CAfile {} {theirs}",
                 word(file)
             ),
-            ExpiredContext { time, not_after } => {
-                let days = time.as_secs().saturating_sub(not_after.as_secs()) / SECS_PER_DAY;
-                format!("has expired (days since: {days}); reissue it: {renew}")
-            }
+            Expired | ExpiredContext { .. } => format!("has expired; reissue it: {renew}"),
             NotValidYetContext { .. } => {
                 format!(
                     "is not valid yet; compare the clock with: openssl x509 -noout -dates -in {theirs}"
