@@ -91,6 +91,6 @@ impl Context {
         };
         let connection =
             ServerConnection::new(config.clone()).map_err(|error| explainer.explain(&error))?;
-        Ok(Box::new(Tls::new(connection)))
+        Ok(Box::new(Tls::new(connection, explainer.clone())))
     }
 }

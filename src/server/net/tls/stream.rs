@@ -1,11 +1,13 @@
 //! TLS on the loop's non-blocking sockets.
 
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Read, Write};
+use std::rc::Rc;
 
 use rustls::ServerConnection;
 use socket2::Socket;
 
 use crate::limits::KIB;
+use crate::tls::Explainer;
 
 /// Encrypted output that a connection may hold while its socket is full.
 const SEND_BUFFER_BYTES: usize = 32 * KIB;
@@ -16,6 +18,7 @@ const READS_PER_CALL: usize = 24;
 
 pub struct Tls {
     connection: ServerConnection,
+    explainer: Rc<Explainer>,
     is_drained: bool,
     /// Read from the socket since data last came out.
     undigested_bytes: usize,
@@ -24,9 +27,9 @@ pub struct Tls {
 }
 
 impl Tls {
-    pub fn new(mut connection: ServerConnection) -> Tls {
+    pub fn new(mut connection: ServerConnection, explainer: Rc<Explainer>) -> Tls {
         connection.set_buffer_limit(Some(SEND_BUFFER_BYTES));
-        Tls { connection, is_drained: true, undigested_bytes: 0, failure: None }
+        Tls { connection, explainer, is_drained: true, undigested_bytes: 0, failure: None }
     }
 
     pub fn read(&mut self, socket: &mut Socket, spaces: &mut [IoSliceMut]) -> io::Result<usize> {
@@ -70,7 +73,7 @@ impl Tls {
         if let Err(error) = self.connection.process_new_packets() {
             // The alert tells the client why.
             let _ = self.flush(socket);
-            return Err(io::Error::new(ErrorKind::InvalidData, error));
+            return Err(self.explainer.explain(&error));
         }
         Ok(())
     }
