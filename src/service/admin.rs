@@ -99,7 +99,9 @@ impl Service {
 
     /// Reads the certificate files again, for new connections.
     pub fn refresh_certificates(&mut self) -> Result<(), String> {
-        (self.certificate_loader)()
+        (self.certificate_loader)()?;
+        self.certificates_read_secs = self.store.now().uptime_secs();
+        Ok(())
     }
 
     pub(super) fn flush(&mut self, delay: i64) -> Result<(), Error> {

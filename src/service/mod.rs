@@ -20,6 +20,7 @@ mod table;
 pub mod test_peer;
 #[cfg(test)]
 mod tests;
+mod tls_stats;
 mod traffic;
 mod upload;
 
@@ -27,6 +28,7 @@ pub use credentials::Credentials;
 pub use output::{Output, Splices};
 pub use peers::Peer;
 pub use session::{Ending, Session, Stop};
+pub use traffic::Traffic;
 
 use crate::config::Config;
 use crate::limits::ITEM_LIMIT_OVERHEAD_BYTES;
@@ -36,13 +38,13 @@ use crate::time::Now;
 use detail::Detail;
 use latency::Latency;
 use peers::Peers;
-use traffic::Traffic;
 
 pub struct Service {
     pub store: Store,
     pub traffic: Traffic,
     pub latency: Latency,
     pub certificate_loader: Box<dyn Fn() -> Result<(), String>>,
+    certificates_read_secs: u64,
     config: Config,
     limits: Limits,
     credentials: Option<Credentials>,
@@ -60,6 +62,7 @@ impl Service {
             traffic: Traffic::default(),
             latency: Latency::default(),
             certificate_loader: Box::new(|| Ok(())),
+            certificates_read_secs: 0,
             config: config.clone(),
             limits: Limits::new(config.store.item_limit_bytes - ITEM_LIMIT_OVERHEAD_BYTES),
             credentials,

@@ -26,6 +26,7 @@ impl Service {
             StatsGroup::General => {
                 self.process_stats(&mut table);
                 self.command_stats(&mut table);
+                self.tls_stats(&mut table);
                 self.memory_stats(&mut table);
             }
             StatsGroup::Settings => self.settings_stats(&mut table),
@@ -166,7 +167,7 @@ impl Service {
         table.add("maxbytes", store.memory_bytes);
         table.add("maxconns", config.max_connections);
         table.add("tcpport", config.listeners.first().map_or(0, |listener| listener.port));
-        table.add("udpport", 0);
+        table.add("udpport", config.udp_listeners.first().map_or(0, |listener| listener.port));
         table.add("inter", or_null(Some(hosts).filter(|hosts| !hosts.is_empty())));
         table.add("verbosity", self.verbosity);
         table.add("evictions", if store.evicts { "on" } else { "off" });
@@ -194,6 +195,7 @@ impl Service {
         table.add("idle_timeout", config.idle_timeout_secs);
         table.add("track_sizes", "yes");
         table.add("ssl_enabled", yes_or_no(config.tls.is_some()));
+        self.tls_settings(table);
         table.add(
             "memory_file",
             or_null(config.snapshot.as_ref().map(|path| path.display().to_string())),
