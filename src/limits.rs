@@ -101,6 +101,21 @@ pub const STOP_MS: u64 = 5000;
 /// Between two warnings of a kind that clients can cause.
 pub const WARNING_INTERVAL_MS: u64 = 10_000;
 
+// UDP
+
+/// What the requests in one datagram may get back, which bounds what a forged sender's address can
+/// aim at others. Any value that a datagram can store fits.
+pub const MAX_UDP_REPLY_BYTES: usize = 64 * KIB;
+/// A datagram of a reply, with its header. memcached's size, which clients' buffers are made for.
+pub const UDP_DATAGRAM_BYTES: usize = 1400;
+/// Datagrams that are received, run and answered together.
+pub const UDP_BATCH_DATAGRAMS: usize = LOOK_AHEAD_REQUESTS;
+/// Asked of the kernel for each direction, as all clients share one socket.
+pub const UDP_SOCKET_BUFFER_BYTES: usize = 2 * MIB;
+/// How soon replies are offered again to a full socket. Watching it for room would wake the loop
+/// after every send.
+pub const UDP_RETRY_MS: u64 = 1;
+
 // Connection buffers
 
 /// One read into the shared buffer.

@@ -46,6 +46,8 @@ pub enum Error {
     BadLoginFormat,
     LoginFailed,
     TooManyConnections,
+    NotOverUdp,
+    TooLargeForUdp,
 }
 
 impl Error {
@@ -99,6 +101,8 @@ impl Error {
             Error::BadLoginFormat => "CLIENT_ERROR bad authentication token format",
             Error::LoginFailed => "CLIENT_ERROR authentication failure",
             Error::TooManyConnections => "ERROR Too many open connections",
+            Error::NotOverUdp => "CLIENT_ERROR not served over UDP",
+            Error::TooLargeForUdp => "SERVER_ERROR reply too large for UDP",
         }
     }
 }

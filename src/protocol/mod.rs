@@ -5,6 +5,7 @@ pub mod binary;
 mod binary_framing;
 mod dialect;
 mod error;
+pub mod frame;
 mod keys;
 pub mod meta;
 mod parser;

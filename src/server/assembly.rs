@@ -22,5 +22,8 @@ pub fn new_event_loop(
     clock: Clock,
 ) -> Result<EventLoop, StartError> {
     sockets.listen(config.backlog)?;
-    EventLoop::new(config, service, sockets.streams, acceptor, clock).context("cannot poll")
+    let mut event_loop =
+        EventLoop::new(config, service, sockets.streams, acceptor, clock).context("cannot poll")?;
+    event_loop.serve_udp(&sockets.datagrams).context("cannot poll")?;
+    Ok(event_loop)
 }

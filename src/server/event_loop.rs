@@ -17,6 +17,7 @@ use super::hub::Hub;
 use super::net::acceptor::Acceptor;
 use super::net::listener::Listener;
 use super::net::socket::Socket;
+use super::net::udp::Udp;
 use super::process::auth_file::read_credentials;
 use super::process::systemd::Watchdog;
 use crate::clock::Clock;
@@ -31,6 +32,7 @@ const STOP: Token = Token(usize::MAX);
 const SIGNALS: Token = Token(usize::MAX - 1);
 /// Connections have the tokens below this.
 const FIRST_LISTENER: usize = usize::MAX / 2;
+const FIRST_UDP_SOCKET: usize = FIRST_LISTENER + (1 << 16);
 
 pub struct EventLoop {
     poll: Poll,
@@ -41,6 +43,7 @@ pub struct EventLoop {
     /// Each with the uptime at which to accept from it. An edge comes only once, so this is kept
     /// until the listener is drained.
     listeners: Vec<(Listener, Option<u64>)>,
+    udp: Option<Udp>,
     signals: Option<Signals>,
     pub watchdog: Option<Watchdog>,
     auth_file: Option<PathBuf>,
@@ -74,6 +77,7 @@ impl EventLoop {
             hub: Hub::new(config, service),
             acceptor,
             listeners: listeners.into_iter().map(|listener| (listener, None)).collect(),
+            udp: None,
             signals: None,
             watchdog: None,
             auth_file: config.auth_file.clone(),
@@ -81,6 +85,11 @@ impl EventLoop {
             busy_poll: Duration::from_micros(config.busy_poll_micros),
             times_turns_by_cpu: config.times_turns_by_cpu,
         })
+    }
+
+    pub fn serve_udp(&mut self, listeners: &[Listener]) -> io::Result<()> {
+        self.udp = Udp::register(listeners, &self.registry, FIRST_UDP_SOCKET)?;
+        Ok(())
     }
 
     pub fn handle_signals(&mut self) -> io::Result<()> {
@@ -127,6 +136,7 @@ impl EventLoop {
         for (listener, _) in self.listeners.drain(..) {
             self.registry.deregister(&mut SourceFd(&listener.socket.as_raw_fd()))?;
         }
+        self.udp = None;
         let deadline = Instant::now() + Duration::from_millis(STOP_MS);
         while self.hub.connections() > 0 && Instant::now() < deadline {
             // No event tells when a peer has received the last reply.
@@ -162,6 +172,7 @@ impl EventLoop {
             .filter_map(|(_, accept_at)| *accept_at)
             .chain(self.hub.next_maintenance_ms())
             .chain(self.watchdog.as_ref().map(Watchdog::due_ms))
+            .chain(self.udp.as_ref().and_then(Udp::next_work_ms))
             .min()
     }
 
@@ -173,6 +184,9 @@ impl EventLoop {
             match event.token() {
                 STOP => self.hub.stop(),
                 SIGNALS => self.take_signals(),
+                Token(token @ FIRST_UDP_SOCKET..) => {
+                    self.udp.iter_mut().for_each(|udp| udp.note_readable(token - FIRST_UDP_SOCKET))
+                }
                 Token(token @ FIRST_LISTENER..) => {
                     _ = self.listeners[token - FIRST_LISTENER].1.get_or_insert(0)
                 }
@@ -191,6 +205,9 @@ impl EventLoop {
             }
         }
         self.hub.serve(now, || start.elapsed().as_micros() as u64);
+        if let Some(udp) = &mut self.udp {
+            udp.take_turn(&mut self.hub.service, now);
+        }
         // After serving, so that connections which have ended make way for new ones.
         for index in 0..self.listeners.len() {
             if self.listeners[index].1.is_some_and(|at| at <= now.uptime_ms) {
@@ -262,6 +279,7 @@ impl EventLoop {
             Some(Err(cause)) => log::warn!("{cause}; the users stay as they were"),
             None => {}
         }
+        self.hub.service.store.set_time(self.clock.now());
         if let Err(cause) = self.hub.service.refresh_certificates() {
             log::warn!("{cause}; the certificates stay as they were");
         }

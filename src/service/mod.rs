@@ -4,6 +4,7 @@ mod admin;
 mod binary;
 mod classic;
 mod credentials;
+mod datagrams;
 mod detail;
 mod job;
 mod jobs;
@@ -25,6 +26,7 @@ mod traffic;
 mod upload;
 
 pub use credentials::Credentials;
+pub use datagrams::DatagramRun;
 pub use output::{Output, Splices};
 pub use peers::Peer;
 pub use session::{Ending, Session, Stop};

@@ -1,8 +1,9 @@
 //! A client of the service without a socket, for tests and fuzzing.
 
-use super::{Credentials, Output, Peer, Service, Session, Splices, Stop};
+use super::{Credentials, DatagramRun, Ending, Output, Peer, Service, Session, Splices, Stop};
 use crate::config::{Invocation, parse};
 use crate::limits::WRITE_BYTES;
+use crate::protocol::frame::Replies;
 use crate::store::Store;
 use crate::time::Now;
 
@@ -57,6 +58,30 @@ impl TestPeer {
         }
         self.input.drain(..taken);
         replies
+    }
+
+    pub fn reconnect(&mut self) {
+        let fresh = Session::new(0, self.service.config.protocol);
+        self.service.close(std::mem::replace(&mut self.session, fresh), Ending::Normal);
+        let peer = Peer { address: None, listener: "unix:test".into() };
+        self.session = self.service.open(0, self.service.config.protocol, peer, self.now);
+        (self.input, self.is_closed) = (Vec::new(), false);
+    }
+
+    /// The reply to each, without its headers.
+    pub fn send_datagrams(&mut self, datagrams: &[&[u8]]) -> Vec<Vec<u8>> {
+        let (mut run, mut messages) = (DatagramRun::default(), vec![Vec::new(); datagrams.len()]);
+        run.restart(self.service.config.protocol);
+        while run.answered() < datagrams.len() {
+            let mut replies = Replies::default();
+            self.service.run_datagrams(&mut run, datagrams, &mut replies, self.now);
+            for reply in replies.datagrams {
+                let (header, payload) = replies.bytes[reply.range].split_at(8);
+                assert_eq!(header[..2], datagrams[reply.to][..2]);
+                messages[reply.to].extend_from_slice(payload);
+            }
+        }
+        messages
     }
 
     /// Sends the pieces one by one, and then closes.

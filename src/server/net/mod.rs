@@ -6,3 +6,4 @@ pub mod listener;
 pub mod socket;
 #[cfg(feature = "tls")]
 mod tls;
+pub mod udp;

@@ -3,6 +3,7 @@
 mod admin;
 mod binary;
 mod classic;
+mod datagrams;
 mod login;
 mod meta;
 mod shell;
