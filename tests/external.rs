@@ -3,9 +3,14 @@
 #[path = "client/suite.rs"]
 mod suite;
 
-use std::process::Command;
+#[path = "client/postgres.rs"]
+mod postgres;
 
-use ebbcache::client::{Client, Local, Postgres, Protocol, Remote, Tls, TwoLevel};
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use ebbcache::client::{Client, Protocol, Remote, Tls};
 
 fn setting(name: &str) -> String {
     std::env::var(name).unwrap_or_else(|_| panic!("${name} is not set; run scripts/interop.sh"))
@@ -19,7 +24,40 @@ fn servers() {
                 Client::new(Remote::builder().servers(server).protocol(protocol).build().unwrap())
             });
         }
+        suite::meta_leases(|| Client::connect(server).unwrap());
     }
+}
+
+#[test]
+fn leases_through_twemproxy() {
+    let connect = || Client::connect(&setting("SERVERS")).unwrap();
+    suite::computed_once(|| connect().on_failure(|failure| panic!("{failure}")));
+}
+
+/// The holder is this test, run as another process.
+#[test]
+fn a_killed_holder_is_replaced() {
+    let cache = Client::connect(&setting("SERVERS")).unwrap();
+    if std::env::var_os("IS_HOLDER").is_some() {
+        _ = cache.lease_time(Duration::from_secs(1)).fetch("killed", || {
+            eprintln!("computing");
+            std::thread::sleep(Duration::from_secs(60));
+            1
+        });
+        return;
+    }
+    let mut holder = Command::new(std::env::current_exe().unwrap())
+        .args(["--exact", "a_killed_holder_is_replaced", "--nocapture"])
+        .env("IS_HOLDER", "1")
+        .stdout(Stdio::null())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let said = BufReader::new(holder.stderr.take().unwrap()).lines().next();
+    holder.kill().and_then(|()| holder.wait()).unwrap();
+    assert_eq!(said.unwrap().unwrap(), "computing");
+    let cache = cache.on_failure(|failure| panic!("{failure}"));
+    assert_eq!([2, 3].map(|value| cache.fetch("killed", || value).unwrap()), [2, 2]);
 }
 
 #[test]
@@ -36,33 +74,6 @@ fn tls_with_a_client_certificate_and_a_login() {
             .set("k", 1)
             .is_err()
     );
-}
-
-#[test]
-fn postgres() {
-    let connect = |table| Postgres::connect(&setting("POSTGRES"), table);
-    suite::run(|| Client::new(connect("odd \"name\"; --").unwrap()));
-    suite::run(|| {
-        Client::new(TwoLevel::new(Local::new(32 << 20).unwrap(), connect("stacked").unwrap()))
-    });
-
-    let mut database = postgres::Client::connect(&setting("POSTGRES"), postgres::NoTls).unwrap();
-    database.batch_execute(include_str!("fixtures/postgres-v1.sql")).unwrap();
-    let cache = Client::new(connect("released").unwrap());
-    let item = cache.get_item::<String>("a b").unwrap().unwrap();
-    assert_eq!(
-        (item.value.as_str(), item.flags, cache.get::<String>("expired").unwrap()),
-        ("41", u32::MAX, None)
-    );
-    for _ in 0..2 {
-        let others = "SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE pid <> pg_backend_pid() AND datname IS NOT NULL";
-        database.batch_execute(others).unwrap();
-        cache.incr("a b", 1).unwrap();
-    }
-    assert_eq!(cache.get("a b").unwrap(), Some(43));
-
-    database.batch_execute("CREATE TABLE foreign_table (key bytea)").unwrap();
-    assert!(connect("foreign_table").is_err());
 }
 
 #[test]

@@ -2,6 +2,8 @@
 
 use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Barrier;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::time::{Duration, SystemTime};
 
 use ebbcache::client::{Client, Error, Expiry, Outcome, Result};
@@ -12,7 +14,20 @@ const MINUTE: Duration = Duration::from_secs(60);
 pub fn run(connect: impl Fn() -> Client + Sync) {
     let cache = connect();
     cache.flush_all().unwrap();
-    let parts = [conditions, counters, expiry, values, keys, many, helpers, locks, split_values];
+    let parts = [
+        conditions,
+        counters,
+        expiry,
+        values,
+        keys,
+        many,
+        batches,
+        helpers,
+        fallible,
+        fetch,
+        locks,
+        split_values,
+    ];
     for (number, part) in parts.into_iter().enumerate() {
         part(&cache.namespace(format!("part {number}"))).unwrap();
     }
@@ -27,6 +42,8 @@ pub fn run(connect: impl Fn() -> Client + Sync) {
         }
     });
     assert_eq!(cache.get_item::<u32>("raced").unwrap().unwrap().value, 100);
+    computed_once(&connect);
+    a_dead_holder_is_replaced(&cache);
     for server in cache.stats() {
         assert!(server.stats.unwrap()["curr_items"].parse::<u64>().unwrap() > 0);
     }
@@ -142,6 +159,127 @@ fn many(cache: &Client) -> Result<()> {
     Ok(())
 }
 
+fn batches(cache: &Client) -> Result<()> {
+    let keys: Vec<String> = (0..1000).map(|number| format!("k {number}")).collect();
+    cache.with_flags(3).set_many(keys.iter().zip(0..).chain([(&keys[0], -1)]))?;
+    let items = cache.get_items::<_, i32>(&keys)?;
+    assert_eq!(
+        [0, 999].map(|at| (items[&keys[at]].value, items[&keys[at]].flags)),
+        [(-1, 3), (999, 3)]
+    );
+    cache.expiring(Duration::ZERO).set_many([("k 1", 1), ("k 2", 2)])?;
+    assert!(matches!(cache.set_many([("fine", 1), ("", 1)]), Err(Error::InvalidKey)));
+    assert_eq!(cache.delete_many(["k 0", "k 0", "k 1", "k 3", "fine"])?, 2);
+    assert_eq!(cache.delete_many(&keys)?, 996);
+    assert!(cache.get_many::<_, i32>(&keys)?.is_empty());
+    cache.set_many::<&str, u8>([])?;
+    assert_eq!(cache.delete_many::<&str>([])?, 0);
+    Ok(())
+}
+
+fn fallible(cache: &Client) -> Result<()> {
+    for result in [Err("no"), Ok(1)] {
+        let some = cache.try_get_some(["some"], |_| result.map(|value| [("some", value)]))?;
+        let results = [
+            cache.try_get_or_set("set", || result)?,
+            cache.try_get_or_add("add", || result)?,
+            cache.lease_time(MINUTE).try_fetch("fetch", || result)?,
+            some.map(|some| some["some"]),
+        ];
+        assert_eq!(results, [result; 4]);
+        let stored = cache.get_many::<_, Vec<u8>>(["set", "add", "fetch", "some"])?.len();
+        assert_eq!(stored, if result.is_ok() { 4 } else { 0 });
+    }
+    Ok(())
+}
+
+fn fetch(cache: &Client) -> Result<()> {
+    let cache = &cache.lease_time(MINUTE).on_failure(|failure| {
+        assert!(!matches!(failure, Error::Contended), "a lease was left behind")
+    });
+    assert_eq!(
+        ["", "other"].map(|value| cache.fetch("empty", || value.to_owned()).unwrap()),
+        [""; 2]
+    );
+    assert_eq!(text(cache, "empty")?.unwrap(), "");
+    assert!(catch_unwind(|| cache.fetch::<u8>("panic", || panic!("on purpose"))).is_err());
+    cache.set("junk", "no number")?;
+    for key in ["panic", "junk", &"k".repeat(240)] {
+        assert_eq!([1, 2].map(|value| cache.fetch(key, || value).unwrap()), [1, 1], "{key}");
+    }
+    assert_eq!(cache.fetch("race", || cache.set("race", 1).map(|()| 2).unwrap())?, 2);
+    assert_eq!(cache.get("race")?, Some(1));
+    let (splitting, large) = (cache.split_large_values(true), vec![7u8; 1_200_000]);
+    assert!(splitting.fetch("large", || large.clone())? == large);
+    assert!(splitting.fetch::<Vec<u8>>("large", || unreachable!())? == large);
+    Ok(())
+}
+
+pub fn computed_once(connect: impl Fn() -> Client + Sync) {
+    let (together, computations) = (Barrier::new(8), AtomicU32::new(0));
+    let compute = || {
+        std::thread::sleep(Duration::from_millis(30));
+        computations.fetch_add(1, SeqCst) + 1
+    };
+    std::thread::scope(|scope| {
+        for cache in [(); 8].map(|()| connect().lease_time(MINUTE)) {
+            let together = &together;
+            scope.spawn(move || {
+                together.wait();
+                assert_eq!(cache.fetch("wanted", compute).unwrap(), 1);
+            });
+        }
+    });
+    assert_eq!(computations.into_inner(), 1);
+}
+
+/// To the others, a holder that hangs is as good as dead. A lease of zero lasts up to a second.
+fn a_dead_holder_is_replaced(cache: &Client) {
+    let patient = cache.lease_time(MINUTE).on_failure(|failure| panic!("{failure}"));
+    let late = cache
+        .lease_time(Duration::ZERO)
+        .fetch("orphan", || patient.fetch("orphan", || 1).unwrap() + 1);
+    assert_eq!((late.unwrap(), cache.get("orphan").unwrap()), (2, Some(1)));
+}
+
+/// For a backend that tells when an item ends. Nested calls stand for other callers.
+pub fn stale_values(connect: impl Fn() -> Client) {
+    let plain = connect().namespace("stale");
+    let [first, second] = [(); 2].map(|()| {
+        let cache = connect().namespace("stale").lease_time(MINUTE);
+        cache.expiring(10 * MINUTE).serving_stale(5 * MINUTE)
+    });
+    let served = |key| second.fetch::<u8>(key, || unreachable!()).unwrap();
+    // As if twelve minutes had passed.
+    plain.expiring(3 * MINUTE).set_many([("k", 1), ("orphan", 1)]).unwrap();
+    assert_eq!(first.try_fetch::<u8, _>("k", || Err(served("k"))).unwrap(), Err(1));
+    assert_eq!(first.fetch("k", || served("k") + 1).unwrap(), 2);
+    assert_eq!(served("k"), 2);
+
+    let hanging = first.lease_time(Duration::ZERO).fetch("orphan", || {
+        let start = std::time::Instant::now();
+        while second.fetch("orphan", || 2).unwrap() != 2 {
+            assert!(start.elapsed() < MINUTE, "nobody took over");
+            std::thread::sleep(Duration::from_millis(20));
+        }
+        3
+    });
+    assert_eq!((hanging.unwrap(), served("orphan")), (3, 2));
+}
+
+/// For remote servers that speak the meta protocol.
+pub fn meta_leases(connect: impl Fn() -> Client) {
+    let cache = connect().namespace("meta").lease_time(MINUTE);
+    let value = cache.fetch("deleted", || cache.delete("deleted").map(u8::from).unwrap());
+    assert_eq!((value.unwrap(), cache.get::<u8>("deleted").unwrap()), (1, None));
+    let value = cache.fetch("pending", || {
+        assert_eq!(text(&cache, "pending").unwrap(), None);
+        cache.get_or_add("pending", || "added".to_owned()).unwrap()
+    });
+    assert_eq!(value.unwrap(), "added");
+    stale_values(connect);
+}
+
 fn helpers(cache: &Client) -> Result<()> {
     assert_eq!(
         (cache.get_or_set("set", || 1)?, cache.get_or_set::<u8>("set", || unreachable!())?),
@@ -214,5 +352,15 @@ fn split_values(plain: &Client) -> Result<()> {
     plain.delete(&parts[2])?;
     assert_eq!(cache.get::<Vec<u8>>("big")?, None);
     assert!(cache.delete("big")? && plain.get_many::<_, Vec<u8>>(parts)?.is_empty());
+    for is_replaced in [true, false] {
+        cache.with_flags(5).set_many([("big", &value[..]), ("small", b"1")])?;
+        assert!(cache.get::<Vec<u8>>("big")?.unwrap() == value);
+        let parts = part_keys()?;
+        match is_replaced {
+            true => cache.set_many([("big", 1)])?,
+            false => assert_eq!(cache.delete_many(["big", "small"])?, 2),
+        }
+        assert!(plain.get_many::<_, Vec<u8>>(parts)?.is_empty());
+    }
     Ok(())
 }

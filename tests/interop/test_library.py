@@ -30,7 +30,7 @@ def test_the_suite_over_tls(ebbcache, secrets, tls_flags):
     rust_test(name, SERVERS=f"127.0.0.1:{port}", CERTIFICATES=str(secrets))
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def postgres():
     programs, port = glob.glob("/usr/lib/postgresql/*/bin")[-1], free_ports()
     folder = tempfile.mkdtemp()
@@ -45,8 +45,33 @@ def postgres():
     shutil.rmtree(folder)
 
 
-def test_the_suite_on_postgres(postgres):
-    rust_test("postgres", POSTGRES=postgres)
+@pytest.mark.parametrize(
+    "name",
+    [
+        "the_suite",
+        "a_released_table_and_lost_connections",
+        "every_call_has_a_time_limit",
+        "inside_a_tokio_runtime",
+        "racing_writes_under_any_isolation",
+        "connection_strings",
+    ],
+)
+def test_postgres(postgres, name):
+    rust_test(f"postgres::{name}", POSTGRES=postgres)
+
+
+def test_a_killed_holder_of_a_lease_is_replaced(memcached, port):
+    for server in [memcached, port]:
+        rust_test("a_killed_holder_is_replaced", SERVERS=f"127.0.0.1:{server}")
+
+
+def test_leases_through_twemproxy(spawn, port, tmp_path):
+    proxy, stats, settings = free_ports(), free_ports(), tmp_path / "proxy.yml"
+    settings.write_text(
+        f"pool:\n  listen: 127.0.0.1:{proxy}\n  servers:\n   - 127.0.0.1:{port}:1\n"
+    )
+    spawn(proxy, "nutcracker", "-c", settings, "-a", "127.0.0.1", "-s", stats)
+    rust_test("leases_through_twemproxy", SERVERS=f"127.0.0.1:{proxy}")
 
 
 def test_placement():

@@ -26,6 +26,10 @@ pub struct Settings {
     pub tls: Option<super::tls::Tls>,
 }
 
+// They never change once built. Without this, the `tls` feature would take these traits away.
+impl std::panic::UnwindSafe for Settings {}
+impl std::panic::RefUnwindSafe for Settings {}
+
 impl Default for Settings {
     fn default() -> Settings {
         let timeout = Duration::from_secs(2);

@@ -1,0 +1,7 @@
+//! A cache in Postgres.
+
+mod database;
+mod session;
+mod table;
+
+pub use table::Postgres;
