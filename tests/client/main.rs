@@ -1,6 +1,9 @@
 //! The client library, with nothing but ebbcache.
 
 mod failure;
+mod leases;
+mod sharing;
+mod stand_ins;
 mod suite;
 
 use ebbcache::TestServer;
@@ -40,12 +43,15 @@ fn remote_binary() {
 fn in_process() {
     let cache = Client::new(local());
     suite::run(|| cache.clone());
+    suite::stale_values(|| cache.clone());
 }
 
 #[test]
 fn two_levels() {
     let servers = start::<1>();
-    suite::run(|| Client::new(TwoLevel::new(local(), builder(&servers).build().unwrap())));
+    let connect = || Client::new(TwoLevel::new(local(), builder(&servers).build().unwrap()));
+    suite::run(connect);
+    suite::meta_leases(connect);
 }
 
 #[test]

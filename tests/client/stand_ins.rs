@@ -1,0 +1,111 @@
+//! Things that stand between a client and a server, and what a client tells its hook.
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use ebbcache::TestServer;
+use ebbcache::client::Client;
+
+/// Longer than any test runs. A call with this timeout ends only when the test lets it.
+pub const AGES: Duration = Duration::from_secs(600);
+
+pub fn eventually(is_so: impl Fn() -> bool) {
+    let start = Instant::now();
+    while !is_so() {
+        assert!(start.elapsed() < Duration::from_secs(60), "it did not come to pass");
+        std::thread::sleep(Duration::from_millis(1));
+    }
+}
+
+/// The client, with a hook that notes each failure.
+pub fn watched(cache: Client) -> (Client, impl Fn() -> Vec<String>) {
+    let failures = Arc::new(Mutex::new(Vec::new()));
+    let noted = failures.clone();
+    let cache = cache.on_failure(move |failure| noted.lock().unwrap().push(failure.to_string()));
+    (cache, move || std::mem::take(&mut *failures.lock().unwrap()))
+}
+
+#[derive(Default)]
+struct Traffic {
+    is_frozen: AtomicBool,
+    hangs_up_on_meta: AtomicBool,
+    connections: AtomicUsize,
+    requests: Mutex<Vec<u8>>,
+}
+
+/// A server behind a relay. Frozen, it takes connections and requests as a stopped process does,
+/// and answers when it is thawed.
+pub struct Relay {
+    pub address: String,
+    traffic: Arc<Traffic>,
+    _server: TestServer,
+}
+
+impl Relay {
+    pub fn start() -> Relay {
+        let (server, listener) =
+            (TestServer::start().unwrap(), TcpListener::bind("127.0.0.1:0").unwrap());
+        let (address, traffic) =
+            (listener.local_addr().unwrap().to_string(), Arc::<Traffic>::default());
+        let (target, shared) = (server.address(), traffic.clone());
+        std::thread::spawn(move || {
+            for client in listener.incoming().flatten() {
+                shared.connections.fetch_add(1, SeqCst);
+                let shared = shared.clone();
+                std::thread::spawn(move || relay(client, target, &shared));
+            }
+        });
+        Relay { address, traffic, _server: server }
+    }
+
+    pub fn freeze(&self) {
+        self.traffic.is_frozen.store(true, SeqCst);
+    }
+
+    pub fn thaw(&self) {
+        self.traffic.is_frozen.store(false, SeqCst);
+    }
+
+    /// As twemproxy does.
+    pub fn hang_up_on_meta(&self) {
+        self.traffic.hangs_up_on_meta.store(true, SeqCst);
+    }
+
+    pub fn connections(&self) -> usize {
+        self.traffic.connections.load(SeqCst)
+    }
+
+    /// How many lines that start so have arrived, even while it was frozen.
+    pub fn lines(&self, start: &str) -> usize {
+        let requests = self.traffic.requests.lock().unwrap();
+        String::from_utf8_lossy(&requests).lines().filter(|line| line.starts_with(start)).count()
+    }
+}
+
+fn relay(mut client: TcpStream, target: SocketAddr, traffic: &Traffic) -> std::io::Result<()> {
+    let (mut server, mut bytes) = (TcpStream::connect(target)?, vec![0; 1 << 16]);
+    let (mut replies, mut back) = (server.try_clone()?, client.try_clone()?);
+    std::thread::scope(|scope| {
+        scope.spawn(move || {
+            let mut bytes = vec![0; 1 << 16];
+            while let Ok(len @ 1..) = replies.read(&mut bytes) {
+                while traffic.is_frozen.load(SeqCst) {
+                    std::thread::sleep(Duration::from_millis(2));
+                }
+                _ = back.write_all(&bytes[..len]);
+            }
+        });
+        while let Ok(len @ 1..) = client.read(&mut bytes) {
+            if bytes[0] == b'm' && traffic.hangs_up_on_meta.load(SeqCst) {
+                break;
+            }
+            traffic.requests.lock().unwrap().extend(&bytes[..len]);
+            server.write_all(&bytes[..len])?;
+        }
+        _ = client.shutdown(Shutdown::Both);
+        server.shutdown(Shutdown::Both)
+    })
+}
