@@ -45,3 +45,10 @@ fn a_server_that_never_answers_is_a_failure() {
     assert_eq!(ran.figures("requests lost"), [2, 0, 4]);
     assert!(ran.errors.contains("no datagram was answered"), "{ran:?}");
 }
+
+#[test]
+fn one_that_falls_silent_ends_the_run() {
+    let address = server(|number| if number < 4 { &[0, 1, 2] } else { &[] });
+    let ran = run(address, &format!("{FLAGS} -n 1000000000"), b"");
+    assert!(ran.code == 2 && ran.errors.contains("stopped answering"), "{ran:?}");
+}

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
 
-use crate::content::Content;
+use crate::content::{Content, mix};
 use crate::ledger::Ledger;
 use crate::link::{Link, READ_BYTES};
 use crate::options::{Options, Plan};
@@ -34,6 +34,10 @@ impl From<io::Error> for Stop {
     fn from(error: io::Error) -> Stop {
         Stop::Failure(error.to_string())
     }
+}
+
+fn silence() -> io::Error {
+    io::Error::other("the server stopped answering")
 }
 
 pub struct Engine<'a, L> {
@@ -144,7 +148,7 @@ impl<L: Link> Run<'_, L> {
             if !events.is_empty() || self.ledger.outstanding == 0 {
                 last_event = now;
             } else if now - last_event > SILENCE_LIMIT {
-                return Err(Stop::Failure("the server stopped answering".into()));
+                return Err(silence().into());
             }
             for event in &events {
                 let link = event.token().0;
@@ -172,7 +176,13 @@ impl<L: Link> Run<'_, L> {
         (0..self.links.len()).try_for_each(|link| {
             let before = self.ledger.outstanding;
             self.links[link].give_up_overdue(&mut self.ledger);
-            if self.ledger.outstanding < before { self.resume(link) } else { Ok(()) }
+            if self.ledger.outstanding == before {
+                Ok(())
+            } else if self.now() - self.last_reply > SILENCE_LIMIT {
+                Err(silence())
+            } else {
+                self.resume(link)
+            }
         })
     }
 
@@ -218,7 +228,7 @@ impl<L: Link> Run<'_, L> {
             self.workload.next_command(&mut self.command);
             let mut chosen = link;
             if self.workload.keeps_order() {
-                chosen = crate::content::mix(self.command[0].key) as usize % self.links.len();
+                chosen = mix(self.command[0].key) as usize % self.links.len();
                 self.to_send.extend((chosen != link).then_some(chosen));
             }
             self.links[chosen].queue(&self.command, due_nanos, &mut self.ledger);

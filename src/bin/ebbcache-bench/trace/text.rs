@@ -87,6 +87,10 @@ fn has_words(fields: &[&str], columns: &Columns) -> bool {
     })
 }
 
+fn quoted(field: &str) -> String {
+    format!("{:?}", field.chars().take(40).collect::<String>())
+}
+
 fn number(field: &str, what: &str, most: u32) -> Result<u32, String> {
     // Spreadsheets write 737.0 and 7.37E+02, but 1.000 might be a thousand.
     let may_be_thousands = field.rsplit_once('.').is_some_and(|(_, end)| end == "000");
@@ -94,14 +98,14 @@ fn number(field: &str, what: &str, most: u32) -> Result<u32, String> {
     let number = field.parse().ok().filter(is_whole).filter(|_| !may_be_thousands);
     number
         .map(|number| number as u32)
-        .ok_or_else(|| format!("the {what} {field:.40?} is not a whole number up to {most}"))
+        .ok_or_else(|| format!("the {what} {} is not a whole number up to {most}", quoted(field)))
 }
 
 fn operation(field: &str) -> Result<Operation, String> {
     let found = OPERATIONS.iter().find(|(name, _)| name.eq_ignore_ascii_case(field));
     found.map(|&(_, operation)| operation).ok_or_else(|| {
         let names: Vec<_> = OPERATIONS.iter().map(|(name, _)| *name).collect();
-        format!("the operation {field:.40?} is none of {}", names.join(", "))
+        format!("the operation {} is none of {}", quoted(field), names.join(", "))
     })
 }
 
