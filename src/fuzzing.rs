@@ -1,6 +1,7 @@
 //! What the targets under tests/fuzz need of the crate's insides.
 
-use crate::limits::MIB;
+use crate::limits::{MAX_HTTP_REQUEST_BYTES, MIB};
+use crate::server::HttpRequest;
 use crate::service::Credentials;
 use crate::service::test_peer::TestPeer;
 use crate::store::{Settings, Store};
@@ -13,7 +14,8 @@ fn requests(flags: &[&str], data: &[u8]) {
     let whole = TestPeer::new(&flags).converse([input].into_iter());
     let cut = TestPeer::new(&flags).converse(input.chunks(1 + usize::from(choice >> 3)));
     // These stats tell how the work was done, which does differ.
-    let has_timings = memchr::memmem::find(&whole, b"rusage_user").is_some();
+    let has = |text: &str| memchr::memmem::find(&whole, text.as_bytes()).is_some();
+    let has_timings = has("rusage_user") || has(",misses=");
     assert!(has_timings || whole == cut, "{}\n{}", whole.escape_ascii(), cut.escape_ascii());
 }
 
@@ -27,6 +29,16 @@ pub fn binary(data: &[u8]) {
 
 pub fn dialects(data: &[u8]) {
     requests(&["-B line", "-B lite", "-B line -Y users", "-B lite -Y users", "-Y users"], data);
+}
+
+/// A request to the metrics port is decided within the limit, and what follows changes nothing.
+pub fn http(data: &[u8]) {
+    let whole = HttpRequest::parse(data);
+    assert!(whole.is_some() || data.len() < MAX_HTTP_REQUEST_BYTES);
+    if let Some(early) = HttpRequest::parse(&data[..data.len() / 2]) {
+        assert_eq!(Some(early), whole);
+    }
+    assert!(whole.is_none_or(|request| request.reply(b"").starts_with(b"HTTP/1.1 ")));
 }
 
 /// Items are taken in before the checksum is reached, so a wrong one hides none of the loader.

@@ -27,6 +27,39 @@ pub const MAX_LOGIN_REQUEST_BYTES: usize = 4 * KIB;
 /// Prefixes that `stats detail` tracks. Clients choose them, so the table needs a bound.
 pub const MAX_DETAIL_PREFIXES: usize = 512;
 
+// Observing
+
+/// The budget of the hot keys' sampler. A sample takes about 100 ns, so this is 0.3% of the time.
+pub const SAMPLES_PER_MS: u64 = 32;
+/// How often the sampler adapts to the load.
+pub const SAMPLING_PERIOD_MS: u64 = 16;
+/// The mean gap at 16 million requests a second, which is more than a core serves.
+pub const MAX_SAMPLE_GAP: f32 = 512.0;
+/// Keys whose rates are tracked. The table takes 340 KiB.
+pub const HOT_KEY_PLACES: usize = 1024;
+/// The rows of each list of `stats hotkeys`: about a screen.
+pub const LISTED_HOT_KEYS: usize = 20;
+/// Prefixes that `stats prefixes` holds. None is lost that has more than 2 in this many bytes.
+pub const SURVEYED_PREFIXES: usize = 2048;
+/// Its rows, which are written in one turn.
+pub const LISTED_PREFIXES: usize = 100;
+pub const LISTED_LARGEST_ITEMS: usize = 10;
+/// How many of it run at once. Each may hold 750 KiB.
+pub const MAX_SURVEYS: usize = 8;
+/// memcached's limit.
+pub const MAX_WATCHERS: usize = 20;
+/// The lines that wait for one watcher, as in memcached.
+pub const WATCHER_BYTES: usize = 256 * KIB;
+/// Connections to the metrics port: a few scrapers and health checks.
+pub const MAX_HTTP_CONNECTIONS: usize = 16;
+/// A request's line and headers. It leaves room for a browser's cookies.
+pub const MAX_HTTP_REQUEST_BYTES: usize = 8 * KIB;
+pub const MAX_HTTP_HEADERS: usize = 64;
+/// What is read after a request, so that a refusal reaches one that is still sending.
+pub const MAX_HTTP_DISCARDED_BYTES: usize = MIB;
+/// From accepting an HTTP connection to closing it, whatever it does.
+pub const HTTP_EXCHANGE_MS: u64 = 5000;
+
 // Store
 
 /// Handles are 32 bits wide and count in 16-byte units.
@@ -81,7 +114,8 @@ pub const GROUP_WORK: u64 = 2 * VISIT_WORK;
 pub const ACCEPTS_PER_TURN: usize = 8;
 /// How soon a listener tries again after the process ran out of descriptors.
 pub const ACCEPT_RETRY_MS: u64 = 20;
-/// Descriptors beyond `-c`: standard streams, poll, signals, files, and a client being refused.
+/// Descriptors beyond `-c`: standard streams, poll, signals, files, a client being refused, and
+/// the connections of the metrics port.
 pub const RESERVED_DESCRIPTORS: usize = 32;
 /// How often connections are checked for timeouts, while any can have one.
 pub const SWEEP_INTERVAL_MS: u64 = 100;

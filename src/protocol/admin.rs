@@ -1,6 +1,9 @@
 //! The commands that concern the server or many keys.
 
+use percent_encoding::percent_decode;
+
 use super::error::Error;
+use super::watch::Kinds;
 use super::words::{self, Words, unsigned};
 use crate::limits::MAX_KEY_BYTES;
 
@@ -19,10 +22,12 @@ flush_all [DELAY] [noreply]
 mg|md|ma|me KEY [FLAG...]
 ms KEY BYTES [FLAG...], then the value
 mn
-stats [settings|items|slabs|sizes|conns|latency|reset]
+stats [settings|items|slabs|sizes|conns|latency|hotkeys|reset]
+stats prefixes [PREFIX]
 stats cachedump CLASS LIMIT
 stats detail on|off|dump
 lru_crawler metadump|mgdump all|CLASS,...
+watch [fetchers|mutations|deletions|evictions|connevents]...
 cache_memlimit MEGABYTES
 verbosity LEVEL
 refresh_certs
@@ -36,7 +41,8 @@ pub enum Admin<'a> {
     Noop,
     Version,
     Help,
-    Stats(StatsGroup),
+    Stats(StatsGroup<'a>),
+    Watch(Kinds),
     /// `classes` has the bit of each class id to list.
     List {
         listing: Listing,
@@ -69,7 +75,7 @@ pub enum Listing {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum StatsGroup {
+pub enum StatsGroup<'a> {
     General,
     Settings,
     Items,
@@ -77,15 +83,18 @@ pub enum StatsGroup {
     Sizes,
     Connections,
     Latency,
+    HotKeys,
+    /// Of the keys that start with this, which is percent-encoded.
+    Prefixes(&'a [u8]),
     Reset,
     DetailOn,
     DetailOff,
     DetailDump,
 }
 
-impl StatsGroup {
+impl<'a> StatsGroup<'a> {
     /// From the words after `stats`.
-    pub fn parse(mut words: Words) -> Result<StatsGroup, Error> {
+    pub fn parse(mut words: Words<'a>) -> Result<StatsGroup<'a>, Error> {
         let mut next = || words.next().unwrap_or_default().to_ascii_lowercase();
         Ok(match &next()[..] {
             b"" => StatsGroup::General,
@@ -95,6 +104,13 @@ impl StatsGroup {
             b"sizes" => StatsGroup::Sizes,
             b"conns" => StatsGroup::Connections,
             b"latency" => StatsGroup::Latency,
+            b"hotkeys" => StatsGroup::HotKeys,
+            b"prefixes" => match (words.next().unwrap_or_default(), words.next()) {
+                (prefix, None) if percent_decode(prefix).count() <= MAX_KEY_BYTES => {
+                    StatsGroup::Prefixes(prefix)
+                }
+                _ => return Err(Error::BadFormat),
+            },
             b"reset" => StatsGroup::Reset,
             b"detail" => match &next()[..] {
                 b"on" => StatsGroup::DetailOn,
@@ -120,7 +136,7 @@ impl Admin<'_> {
 /// The command and whether it wants no reply, or none if `word`, in lower case, is no such command.
 pub(super) fn parse<'a>(word: &[u8], words: Words<'a>) -> Option<(Result<Admin<'a>, Error>, bool)> {
     let noreply = match word {
-        b"mn" | b"version" | b"help" | b"stats" | b"keys" => false,
+        b"mn" | b"version" | b"help" | b"stats" | b"keys" | b"watch" => false,
         b"delete_prefix" => words.ends_in_noreply() && words.count() > 1,
         _ => words.ends_in_noreply(),
     };
@@ -137,6 +153,7 @@ pub(super) fn parse<'a>(word: &[u8], words: Words<'a>) -> Option<(Result<Admin<'
         b"help" => Ok(Admin::Help),
         b"stats" if is("cachedump") => cachedump(rest),
         b"stats" => StatsGroup::parse(words).map(Admin::Stats),
+        b"watch" => Kinds::parse(words).map(Admin::Watch).ok_or(Error::UnknownCommand),
         b"keys" if first.is_none() => Ok(list(Listing::Keys, b"", u64::MAX)),
         b"keys" => prefix.map(|prefix| list(Listing::Keys, prefix, u64::MAX)),
         b"delete_prefix" => prefix.map(Admin::DeletePrefix),

@@ -17,6 +17,7 @@ mod shortcut;
 mod state;
 mod storage;
 mod text;
+pub mod watch;
 pub mod words;
 
 pub use admin::{Admin, HELP, Listing, StatsGroup};

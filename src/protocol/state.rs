@@ -131,6 +131,11 @@ impl Parser {
         self.protocol
     }
 
+    /// Whether it has met input after which the connection must close.
+    pub fn has_failed(&self) -> bool {
+        matches!(self.state, State::Closed)
+    }
+
     /// Whether what is left of a refused request is being skipped.
     #[inline]
     pub fn is_discarding(&self) -> bool {

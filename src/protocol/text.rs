@@ -65,7 +65,7 @@ impl Parser {
             _ => match admin::parse(word, words) {
                 Some((Ok(command), noreply)) => Request::Admin { command, noreply },
                 Some((Err(error), noreply)) => Request::Invalid { error, noreply },
-                None if is_http() => Request::Close,
+                None if is_http() => return Some(self.close_with(Request::Close, line.input)),
                 None if line.len < SHORTEST_LINE_BYTES => Error::BadFormat.into(),
                 None => Request::Invalid {
                     error: Error::UnknownCommand,

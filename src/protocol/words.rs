@@ -1,5 +1,7 @@
 //! Words and numbers in a command line.
 
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
+
 use memchr::memchr;
 
 /// Times a byte, eight of that byte.
@@ -132,6 +134,13 @@ pub fn push_expiry(out: &mut Vec<u8>, secs: Option<u64>) {
         Some(secs) => push_number(out, secs),
         None => out.extend_from_slice(b"-1"),
     }
+}
+
+/// As memcached's listings and `watch` give a key.
+pub fn push_uri_encoded(out: &mut Vec<u8>, key: &[u8]) {
+    const RESERVED: &AsciiSet =
+        &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+    percent_encode(key, RESERVED).for_each(|part| out.extend_from_slice(part.as_bytes()));
 }
 
 #[cfg(test)]

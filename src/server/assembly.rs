@@ -25,5 +25,6 @@ pub fn new_event_loop(
     let mut event_loop =
         EventLoop::new(config, service, sockets.streams, acceptor, clock).context("cannot poll")?;
     event_loop.serve_udp(&sockets.datagrams).context("cannot poll")?;
+    event_loop.serve_metrics_on(&sockets.metrics).context("cannot poll")?;
     Ok(event_loop)
 }

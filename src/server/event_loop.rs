@@ -16,6 +16,7 @@ use super::connection::Readiness;
 use super::hub::Hub;
 use super::net::acceptor::Acceptor;
 use super::net::listener::Listener;
+use super::net::metrics::MetricsPort;
 use super::net::socket::Socket;
 use super::net::udp::Udp;
 use super::process::auth_file::read_credentials;
@@ -30,6 +31,7 @@ use crate::time::Now;
 
 const STOP: Token = Token(usize::MAX);
 const SIGNALS: Token = Token(usize::MAX - 1);
+const METRICS: Token = Token(usize::MAX - 2);
 /// Connections have the tokens below this.
 const FIRST_LISTENER: usize = usize::MAX / 2;
 const FIRST_UDP_SOCKET: usize = FIRST_LISTENER + (1 << 16);
@@ -44,6 +46,7 @@ pub struct EventLoop {
     /// until the listener is drained.
     listeners: Vec<(Listener, Option<u64>)>,
     udp: Option<Udp>,
+    metrics: MetricsPort,
     signals: Option<Signals>,
     pub watchdog: Option<Watchdog>,
     auth_file: Option<PathBuf>,
@@ -78,6 +81,7 @@ impl EventLoop {
             acceptor,
             listeners: listeners.into_iter().map(|listener| (listener, None)).collect(),
             udp: None,
+            metrics: MetricsPort::new(METRICS),
             signals: None,
             watchdog: None,
             auth_file: config.auth_file.clone(),
@@ -98,6 +102,10 @@ impl EventLoop {
         self.registry.register(&mut signals, SIGNALS, Interest::READABLE)?;
         self.signals = Some(signals);
         Ok(())
+    }
+
+    pub fn serve_metrics_on(&mut self, listeners: &[Listener]) -> io::Result<()> {
+        listeners.iter().try_for_each(|listener| self.metrics.add(&listener.socket, &self.registry))
     }
 
     /// Waking it stops the loop.
@@ -137,6 +145,7 @@ impl EventLoop {
             self.registry.deregister(&mut SourceFd(&listener.socket.as_raw_fd()))?;
         }
         self.udp = None;
+        self.metrics = MetricsPort::new(METRICS);
         let deadline = Instant::now() + Duration::from_millis(STOP_MS);
         while self.hub.connections() > 0 && Instant::now() < deadline {
             // No event tells when a peer has received the last reply.
@@ -173,6 +182,7 @@ impl EventLoop {
             .chain(self.hub.next_maintenance_ms())
             .chain(self.watchdog.as_ref().map(Watchdog::due_ms))
             .chain(self.udp.as_ref().and_then(Udp::next_work_ms))
+            .chain(self.metrics.due_ms())
             .min()
     }
 
@@ -183,6 +193,7 @@ impl EventLoop {
         for event in events {
             match event.token() {
                 STOP => self.hub.stop(),
+                METRICS => self.metrics.note_event(),
                 SIGNALS => self.take_signals(),
                 Token(token @ FIRST_UDP_SOCKET..) => {
                     self.udp.iter_mut().for_each(|udp| udp.note_readable(token - FIRST_UDP_SOCKET))
@@ -213,6 +224,10 @@ impl EventLoop {
             if self.listeners[index].1.is_some_and(|at| at <= now.uptime_ms) {
                 self.listeners[index].1 = self.accept_some(index, now);
             }
+        }
+        if self.metrics.due_ms().is_some_and(|at| at <= now.uptime_ms) {
+            self.hub.service.store.set_time(now);
+            self.metrics.serve(&self.hub.service, &self.registry, now.uptime_ms);
         }
         self.hub.maintain(now);
         self.watchdog.iter_mut().for_each(|watchdog| watchdog.feed_if_due(now));

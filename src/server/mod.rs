@@ -15,4 +15,6 @@ mod tests;
 mod throttle;
 
 pub use in_process::TestServer;
+#[cfg(fuzzing)]
+pub use net::metrics::http::Request as HttpRequest;
 pub use program::main;

@@ -54,6 +54,12 @@ impl Service {
                 self.stats(session, group, Format::Text, out)?;
                 return Ok(Some(Stop::Yielded));
             }
+            Admin::Watch(kinds) => {
+                self.start_watching(session.id, kinds)?;
+                session.is_watcher = true;
+                push_line(out, "OK");
+                return Ok(Some(Stop::Yielded));
+            }
             Admin::List { listing, prefix, classes, limit } => {
                 self.check_listing(listing)?;
                 session.job = Some(Job::list(listing, prefix, classes, limit, out));
@@ -72,6 +78,7 @@ impl Service {
             }
             Admin::Verbosity(level) => {
                 self.verbosity = level.min(2);
+                self.update_observer();
                 push_line(out, "OK");
             }
             Admin::MemoryLimit { megabytes } => {

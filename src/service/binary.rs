@@ -70,7 +70,7 @@ impl Service {
                 answer(
                     request,
                     out.bytes,
-                    self.store.delete(key, &delete).map(|()| DONE).map_err(status),
+                    self.delete_observed(key, &delete, "delete").map(|()| DONE).map_err(status),
                 );
             }
             Command::Count { decrements } => {
@@ -148,7 +148,7 @@ impl Service {
         }
         let value = item.value();
         header.push(out.bytes, &flags, returned_key, value.len());
-        out.push_value(&mut self.store, handle, b"");
+        self.send_value(key, handle, b"", out);
     }
 
     #[inline]

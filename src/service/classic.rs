@@ -5,6 +5,7 @@ use super::output::Output;
 use super::session::{GetProgress, Session};
 use crate::operation::Refusal;
 use crate::protocol::reply::{self, push_line};
+use crate::protocol::watch::Kind;
 use crate::protocol::{Error, GetForm, Protocol, Storage};
 use crate::store::{Count, Data, Delete, Handle, Key, Write};
 
@@ -42,10 +43,10 @@ impl Service {
                     );
                     if is_last {
                         session.get = GetProgress::NothingFound;
-                        return out.push_value(&mut self.store, handle, b"\r\nEND\r\n");
+                        return self.send_value(key, handle, b"\r\nEND\r\n", out);
                     }
                     session.get = GetProgress::Found;
-                    return out.push_value(&mut self.store, handle, b"\r\n");
+                    return self.send_value(key, handle, b"\r\n", out);
                 }
             }
         }
@@ -85,14 +86,33 @@ impl Service {
         write: &Write,
     ) -> Result<Handle, Refusal> {
         let start = self.arrived.map(|(transfer, _)| transfer);
-        if value.is_none() && !start.is_some_and(|start| self.store.is_given_up(start)) {
-            return Err(self.store.refuse_too_large(key, write));
+        let end = value.unwrap_or_default();
+        let outcome = if value.is_some() || start.is_some_and(|start| self.store.is_given_up(start))
+        {
+            self.store.write_data(key, Data { start, end }, write)
+        } else {
+            Err(self.store.refuse_too_large(key, write))
+        };
+        if start.is_some() || self.observer.watchers.want(Kind::Mutations) {
+            self.observe_write(key, end.len(), write, outcome);
         }
-        self.store.write_data(key, Data { start, end: value.unwrap_or_default() }, write)
+        outcome
+    }
+
+    /// Adds an item's value to the output, and then `end`.
+    #[inline(always)]
+    pub(super) fn send_value(&mut self, key: Key, item: Handle, end: &[u8], out: &mut Output) {
+        if let Some(len) = out.push_value(&mut self.store, item, end) {
+            self.observer.note_large_value(key, len, self.store.now().uptime_ms);
+        }
     }
 
     pub(super) fn delete(&mut self, key: Key) -> &'static str {
-        if self.store.delete(key, &Delete::default()).is_ok() { "DELETED" } else { "NOT_FOUND" }
+        if self.delete_observed(key, &Delete::default(), "delete").is_ok() {
+            "DELETED"
+        } else {
+            "NOT_FOUND"
+        }
     }
 
     pub(super) fn touch(&mut self, key: Key, exptime: i64) -> &'static str {

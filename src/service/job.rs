@@ -1,5 +1,6 @@
 //! A command over all keys or all connections, and how far it has come.
 
+use super::observe::Survey;
 use super::table::Format;
 use crate::protocol::Listing;
 use crate::protocol::reply::push_line;
@@ -9,6 +10,7 @@ pub enum Job {
     List { listing: Listing, cursor: Cursor, prefix: Vec<u8>, classes: u64, left: u64 },
     DeletePrefix { cursor: Cursor, prefix: Vec<u8>, deleted: u64, noreply: bool },
     ListConnections { next_id: usize, format: Format },
+    Survey { survey: Box<Survey>, format: Format },
 }
 
 impl Job {

@@ -2,20 +2,15 @@
 
 use std::io::Write;
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
-
 use super::Service;
 use super::job::Job;
 use super::session::Session;
 use super::table::Table;
 use crate::protocol::reply::push_line;
-use crate::protocol::words::{push_expiry, push_field, push_number};
+use crate::protocol::words::{push_expiry, push_field, push_number, push_uri_encoded};
 use crate::protocol::{Listing, meta};
 use crate::store::{Class, Item, Mark};
 use crate::time::Now;
-
-const URI_RESERVED: &AsciiSet =
-    &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 impl Service {
     /// Takes one step, which is a turn's worth of work. True when the job is done.
@@ -57,6 +52,13 @@ impl Service {
                 }
                 (next, cursor)
             }
+            Job::Survey { survey, format } => {
+                let is_done = survey.step(&mut self.store);
+                if is_done {
+                    survey.report(Table::new(*format, out));
+                }
+                return is_done;
+            }
             Job::ListConnections { next_id, format } => {
                 return self.peers.list_some(next_id, Table::new(*format, out), now);
             }
@@ -86,8 +88,7 @@ fn push_listed(out: &mut Vec<u8>, listing: Listing, item: &Item, now: Now) {
         }
         Listing::Metadump => {
             out.extend_from_slice(b"key=");
-            percent_encode(item.key(), URI_RESERVED)
-                .for_each(|part| out.extend_from_slice(part.as_bytes()));
+            push_uri_encoded(out, item.key());
             out.extend_from_slice(b" exp=");
             push_expiry(out, expiry);
             let fields = [

@@ -9,6 +9,7 @@ const BUCKETS: usize = 21;
 pub struct Latency {
     turns: [u64; BUCKETS + 1],
     max_micros: u64,
+    total_micros: u64,
 }
 
 impl Latency {
@@ -16,15 +17,27 @@ impl Latency {
     pub fn record(&mut self, micros: u64) {
         self.turns[(micros.next_power_of_two().ilog2() as usize).min(BUCKETS)] += 1;
         self.max_micros = self.max_micros.max(micros);
+        self.total_micros += micros;
+    }
+
+    pub(super) fn total_micros(&self) -> u64 {
+        self.total_micros
+    }
+
+    /// The upper bound of each bucket, which the last has none of, and its turns.
+    pub(super) fn buckets(&self) -> impl Iterator<Item = (Option<u64>, u64)> {
+        (0..).map(|bucket| (bucket < BUCKETS).then(|| 1 << bucket)).zip(self.turns)
     }
 
     pub(super) fn report(&self, table: &mut Table, is_cpu_time: bool) {
         table.add("turn_clock", if is_cpu_time { "cpu" } else { "wall" });
         table.add("turns", self.turns.iter().sum::<u64>());
         table.add("turn_max_us", self.max_micros);
-        for (bucket, turns) in self.turns[..BUCKETS].iter().enumerate() {
-            table.add(format_args!("turns_up_to_{}us", 1 << bucket), turns);
+        for (up_to_micros, turns) in self.buckets() {
+            match up_to_micros {
+                Some(micros) => table.add(format_args!("turns_up_to_{micros}us"), turns),
+                None => table.add("turns_longer", turns),
+            }
         }
-        table.add("turns_longer", self.turns[BUCKETS]);
     }
 }

@@ -193,7 +193,7 @@ impl Service {
         }
         out.bytes.extend_from_slice(b"\r\n");
         if sends_value {
-            out.push_value(&mut self.store, fetched.handle, b"\r\n");
+            self.send_value(key, fetched.handle, b"\r\n", out);
         }
     }
 
@@ -226,7 +226,7 @@ impl Service {
             empties: flags.has(b'x').then_some(flags.client_flags),
             new_deadline: meta.new_deadline(),
         };
-        meta.push_outcome(out, self.store.delete(key, &delete).err(), Returns::default())
+        meta.push_outcome(out, self.delete_observed(key, &delete, "md").err(), Returns::default())
     }
 
     fn meta_count(&mut self, meta: &Meta, key: Key, out: &mut Vec<u8>) -> Result<(), Error> {

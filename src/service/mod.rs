@@ -11,6 +11,7 @@ mod jobs;
 mod latency;
 mod login;
 mod meta;
+mod observe;
 mod output;
 mod peers;
 mod run;
@@ -27,6 +28,7 @@ mod upload;
 
 pub use credentials::Credentials;
 pub use datagrams::DatagramRun;
+pub use observe::Scrape;
 pub use output::{Output, Splices};
 pub use peers::Peer;
 pub use session::{Ending, Session, Stop};
@@ -39,6 +41,7 @@ use crate::store::{Store, Transfer};
 use crate::time::Now;
 use detail::Detail;
 use latency::Latency;
+use observe::Observer;
 use peers::Peers;
 
 pub struct Service {
@@ -52,6 +55,7 @@ pub struct Service {
     credentials: Option<Credentials>,
     peers: Peers,
     detail: Detail,
+    observer: Observer,
     verbosity: u32,
     /// While an upload's request runs: the start of its value, and the length of that.
     arrived: Option<(Transfer, usize)>,
@@ -59,7 +63,7 @@ pub struct Service {
 
 impl Service {
     pub fn new(store: Store, config: &Config, credentials: Option<Credentials>) -> Service {
-        Service {
+        let mut service = Service {
             store,
             traffic: Traffic::default(),
             latency: Latency::default(),
@@ -70,9 +74,12 @@ impl Service {
             credentials,
             peers: Peers::default(),
             detail: Detail::new(config.detail_delimiter),
+            observer: Observer::new(config.store.seed),
             verbosity: config.verbosity,
             arrived: None,
-        }
+        };
+        service.update_observer();
+        service
     }
 
     /// Connections that are logged in stay so.
@@ -84,6 +91,7 @@ impl Service {
     pub fn open(&mut self, id: usize, protocol: Protocol, peer: Peer, now: Now) -> Session {
         self.traffic.connections_opened += 1;
         self.peers.add(id, peer, now);
+        self.observe_opening(id, now);
         if self.verbosity > 1 {
             log::info!("connection {id} opened");
         }
@@ -96,6 +104,7 @@ impl Service {
         }
         self.traffic.idle_kicks += u64::from(ending == Ending::Idle);
         self.traffic.stalled_kicks += u64::from(ending == Ending::GivenUp);
+        self.observe_closing(&session, ending);
         self.peers.remove(session.id);
         if let Some(transfer) = session.transfer() {
             self.store.end_transfer(transfer);

@@ -111,25 +111,40 @@ impl<'a> Output<'a> {
         self.bytes.len() >= self.full_at
     }
 
-    /// Adds an item's value, and then `end`.
+    pub(super) fn room(&self) -> usize {
+        self.full_at.saturating_sub(self.bytes.len())
+    }
+
+    /// Adds an item's value, and then `end`. Returns the length of one that is spliced.
     #[inline(always)]
-    pub(super) fn push_value(&mut self, store: &mut Store, item: Handle, end: &[u8]) {
-        match store.item(item).value().as_slice() {
-            Some(bytes) => self.bytes.extend_from_slice(bytes),
-            None => self.push_chained(store, item),
-        }
+    pub(super) fn push_value(
+        &mut self,
+        store: &mut Store,
+        item: Handle,
+        end: &[u8],
+    ) -> Option<usize> {
+        let Some(bytes) = store.item(item).value().as_slice() else {
+            return self.push_chained(store, item, end);
+        };
+        self.bytes.extend_from_slice(bytes);
         self.bytes.extend_from_slice(end);
+        None
     }
 
     #[inline(never)]
-    fn push_chained(&mut self, store: &mut Store, item: Handle) {
+    fn push_chained(&mut self, store: &mut Store, item: Handle, end: &[u8]) -> Option<usize> {
         let value = store.item(item).value();
-        if value.len() < LARGE_VALUE_BYTES {
-            return value.append_to(self.bytes);
+        let len = value.len();
+        if len < LARGE_VALUE_BYTES {
+            value.append_to(self.bytes);
+            self.bytes.extend_from_slice(end);
+            return None;
         }
-        self.full_at = self.full_at.saturating_sub(value.len() / SPLICE_DISCOUNT);
+        self.full_at = self.full_at.saturating_sub(len / SPLICE_DISCOUNT);
         let gap = self.bytes.len() - std::mem::replace(&mut self.gap_start, self.bytes.len());
         self.bytes.extend_from_slice(value.tail());
         self.splices.0.push_back(Splice { gap, transfer: store.begin_sending(item, self.owner) });
+        self.bytes.extend_from_slice(end);
+        Some(len)
     }
 }

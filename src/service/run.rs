@@ -55,6 +55,10 @@ impl Service {
         self.store.set_time(now);
         self.peers.note_activity(session.id, now);
         out.owner = session.id;
+        self.observer.keep_time(now.uptime_ms);
+        if session.is_watcher {
+            return (input.len(), self.serve_watcher(session, at_end, out));
+        }
         if session.job.is_some() && !self.advance_job(session, out.bytes) {
             return (0, Stop::Yielded);
         }
@@ -174,8 +178,8 @@ impl Service {
         bytes: &[u8],
         out: &mut Output,
     ) -> Option<Stop> {
-        if self.verbosity > 1 {
-            log_request(session, request, bytes);
+        if self.observer.is_due() {
+            self.inspect(session, request, key, bytes);
         }
         let reply_start = out.bytes.len();
         let stop = self.dispatch(session, request, key, out);
@@ -183,6 +187,19 @@ impl Service {
             session.withheld = Some(out.bytes.split_off(reply_start).into());
         }
         stop
+    }
+
+    /// All that looks at a request before it runs. They share one branch of the hot path.
+    #[cold]
+    #[inline(never)]
+    fn inspect(&mut self, session: &Session, request: &Request, key: Key, bytes: &[u8]) {
+        if self.verbosity > 1 {
+            log_request(session, request, bytes);
+        }
+        if self.detail.is_on && session.is_logged_in {
+            self.detail.record(request, || self.store.peek(key).is_some());
+        }
+        self.observe(session, request, key);
     }
 
     #[inline(always)]
@@ -196,9 +213,6 @@ impl Service {
         let protocol = session.parser.protocol();
         if !session.is_logged_in && !matches!(request, Request::Nothing) {
             return self.execute_before_login(session, request, out.bytes);
-        }
-        if self.detail.is_on {
-            self.detail.record(request, || self.store.peek(key).is_some());
         }
         let (line, noreply) = match *request {
             Request::Get { form, is_last, .. } => {

@@ -62,6 +62,7 @@ pub struct Session {
     pub(super) id: usize,
     pub(super) parser: Parser,
     pub(super) is_logged_in: bool,
+    pub(super) is_watcher: bool,
     pub(super) get: GetProgress,
     pub(super) job: Option<Box<Job>>,
     pub(super) upload: Option<Box<Upload>>,
@@ -75,6 +76,7 @@ impl Session {
             id,
             parser: Parser::new(protocol),
             is_logged_in: false,
+            is_watcher: false,
             get: GetProgress::default(),
             job: None,
             upload: None,
@@ -84,6 +86,10 @@ impl Session {
 
     pub fn is_logged_in(&self) -> bool {
         self.is_logged_in
+    }
+
+    pub fn is_watcher(&self) -> bool {
+        self.is_watcher
     }
 
     pub fn is_in_junk(&self, input: &[u8]) -> bool {

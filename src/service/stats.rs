@@ -1,6 +1,7 @@
 //! The `stats` commands. memcached's names come first, and ours hold no colon.
 
 use nix::sys::resource::{UsageWho, getrusage};
+use percent_encoding::percent_decode;
 
 use super::Service;
 use super::job::Job;
@@ -23,12 +24,7 @@ impl Service {
         let mut table = Table::new(format, out);
         let mut last_line = "END";
         match group {
-            StatsGroup::General => {
-                self.process_stats(&mut table);
-                self.command_stats(&mut table);
-                self.tls_stats(&mut table);
-                self.memory_stats(&mut table);
-            }
+            StatsGroup::General => self.general_stats(&mut table),
             StatsGroup::Settings => self.settings_stats(&mut table),
             StatsGroup::Items => self.item_stats(&mut table),
             StatsGroup::Slabs => self.slab_stats(&mut table),
@@ -36,6 +32,22 @@ impl Service {
                 self.store.census().sizes().for_each(|(size, items)| table.add(size, items))
             }
             StatsGroup::Latency => self.latency.report(&mut table, self.config.times_turns_by_cpu),
+            StatsGroup::HotKeys if !self.config.allows_listing => {
+                return Err(Error::HotKeysNotAllowed);
+            }
+            StatsGroup::HotKeys => {
+                self.observer.hot_keys.report(&mut table, self.store.now().uptime_ms)
+            }
+            StatsGroup::Prefixes(_) if !self.config.allows_listing => {
+                return Err(Error::PrefixesNotAllowed);
+            }
+            StatsGroup::Prefixes(under) => {
+                let under = percent_decode(under).collect();
+                let survey = self.observer.surveys.start(under, self.detail.delimiter);
+                let survey = Box::new(survey.ok_or(Error::TooManySurveys)?);
+                session.job = Some(Box::new(Job::Survey { survey, format }));
+                return Ok(());
+            }
             StatsGroup::Connections => {
                 session.job = Some(Box::new(Job::ListConnections { next_id: 0, format }));
                 return Ok(());
@@ -47,6 +59,7 @@ impl Service {
                 self.latency = Default::default();
                 self.store.reset_events();
                 self.detail.clear();
+                self.observer.reset_counts();
                 last_line = "RESET";
             }
             DetailOn | DetailOff | DetailDump if !self.config.allows_listing => {
@@ -54,6 +67,7 @@ impl Service {
             }
             DetailOn | DetailOff => {
                 self.detail.is_on = group == DetailOn;
+                self.update_observer();
                 last_line = "OK";
             }
             DetailDump => match format {
@@ -68,6 +82,13 @@ impl Service {
         }
         table.end_with(last_line);
         Ok(())
+    }
+
+    pub(super) fn general_stats(&self, table: &mut Table) {
+        self.process_stats(table);
+        self.command_stats(table);
+        self.tls_stats(table);
+        self.memory_stats(table);
     }
 
     fn process_stats(&self, table: &mut Table) {
@@ -128,6 +149,9 @@ impl Service {
             ("listen_disabled_num", traffic.accept_pauses),
             ("threads", 1),
             ("conn_yields", traffic.yields),
+            ("log_watcher_skipped", self.observer.watchers.lines_skipped),
+            ("log_watcher_sent", self.observer.watchers.lines_sent),
+            ("log_watchers", self.observer.watchers.count() as u64),
         ];
         counts.into_iter().for_each(|(name, count)| table.add(name, count));
     }
@@ -206,7 +230,7 @@ impl Service {
         table.add("pinned_cpu", or_null(config.cpu.map(|cpu| cpu.to_string())));
     }
 
-    fn item_stats(&self, table: &mut Table) {
+    pub(super) fn item_stats(&self, table: &mut Table) {
         for class in Class::for_items().filter(|&class| self.store.usage_of(class).0 > 0) {
             let events = self.store.events().of(class);
             let counts = [
@@ -227,7 +251,7 @@ impl Service {
         }
     }
 
-    fn slab_stats(&self, table: &mut Table) {
+    pub(super) fn slab_stats(&self, table: &mut Table) {
         let mut active = 0;
         for class in Class::all() {
             let ((pages, taken), events) =

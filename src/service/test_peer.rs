@@ -9,7 +9,7 @@ use crate::time::Now;
 
 pub struct TestPeer {
     pub service: Service,
-    session: Session,
+    pub session: Session,
     input: Vec<u8>,
     pub now: Now,
     pub is_closed: bool,

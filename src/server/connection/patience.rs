@@ -36,7 +36,7 @@ impl<T: Transport> Connection<T> {
         self.silent_sweeps = self.silent_sweeps.saturating_add(1);
         let silent_ms = self.silent_ms();
         let is_in_junk = self.state == State::Reading && self.session.is_in_junk(self.input.data());
-        match idle_timeout_ms {
+        match idle_timeout_ms.filter(|_| !self.session.is_watcher()) {
             _ if self.state == State::Lingering && silent_ms >= LINGER_MS => {
                 self.state = State::Closed
             }

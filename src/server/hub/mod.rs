@@ -109,6 +109,14 @@ impl<T: Transport> Hub<T> {
         }
     }
 
+    /// For a connection that the service has news for.
+    fn rouse(&mut self, id: usize) {
+        if let Some(entry) = self.entries.get_mut(id) {
+            entry.connection.rouse();
+            self.wake(id);
+        }
+    }
+
     /// Puts a connection that is not in the schedule where it gets what it needs next.
     #[inline]
     fn settle(&mut self, id: usize, next: Next, now: Now) {
@@ -146,6 +154,7 @@ impl<T: Transport> Hub<T> {
         self.budget.held -= held_bytes;
         let was_handshaking = connection.is_handshaking();
         let address = self.service.peer(id).and_then(|peer| peer.address);
+        self.service.store.set_time(now);
         let failure = connection.close(&mut self.service);
         let traffic = &mut self.service.traffic;
         let is_tls_error = |error: &io::Error| error.kind() == ErrorKind::InvalidData;

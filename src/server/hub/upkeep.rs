@@ -53,6 +53,9 @@ impl<T: Transport> Hub<T> {
         if self.is_stopping {
             self.wind_down(now);
         }
+        while let Some(id) = self.service.take_watcher_with_news() {
+            self.rouse(id);
+        }
         self.balance_memory(now);
     }
 
@@ -67,10 +70,7 @@ impl<T: Transport> Hub<T> {
     pub(super) fn balance_memory(&mut self, now: Now) {
         while let Some(id) = self.service.store.take_given_up() {
             self.memory_warnings.warn(now, format_args!("out of memory for values in flight: gave up the transfer that had been silent longest; see -m and --buffer-memory"));
-            if let Some(entry) = self.entries.get_mut(id) {
-                entry.connection.rouse();
-                self.wake(id);
-            }
+            self.rouse(id);
         }
         if self.budget.excess() > 0 {
             self.free_buffers(now);

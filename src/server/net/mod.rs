@@ -3,6 +3,7 @@
 pub mod acceptor;
 mod activation;
 pub mod listener;
+pub mod metrics;
 pub mod socket;
 #[cfg(feature = "tls")]
 mod tls;

@@ -1,0 +1,177 @@
+//! The page at `/metrics`, in Prometheus's text format.
+//!
+//! It is made from the replies to `stats`, as an exporter would make it, so the two cannot differ.
+
+mod families;
+
+use std::io::Write;
+
+use crate::service::Service;
+use crate::service::table::{Format, Table};
+use families::{COMMANDS, Family, GENERAL, ITEMS, PAGES, SLABS};
+
+/// What one step does.
+struct Part {
+    stats: fn(&Service, &mut Table),
+    /// From the stats of the server, and those of each class.
+    render: fn(&mut Page, Stats, &[Stats]),
+}
+
+const PARTS: [Part; 3] = [
+    Part {
+        stats: Service::general_stats,
+        render: |page, server, _| {
+            page.identity(&server);
+            let server = [server];
+            page.families(GENERAL, &server);
+            page.commands("memcached_commands_total", &server);
+        },
+    },
+    Part { stats: Service::item_stats, render: |page, _, classes| page.families(ITEMS, classes) },
+    Part {
+        stats: Service::slab_stats,
+        render: |page, server, classes| {
+            page.families(PAGES, &[server]);
+            page.families(SLABS, classes);
+            page.commands("memcached_slab_commands_total", classes);
+        },
+    },
+];
+
+/// A page that is being made.
+#[derive(Default)]
+pub struct Scrape {
+    parts_done: usize,
+    page: Vec<u8>,
+}
+
+impl Scrape {
+    /// Does a turn's worth of work. Returns the page when it is whole.
+    pub fn step(&mut self, service: &Service) -> Option<Vec<u8>> {
+        let (Part { stats, render }, mut reply) = (&PARTS[self.parts_done], Vec::new());
+        stats(service, &mut Table::new(Format::Text, &mut reply));
+        let reply = String::from_utf8_lossy(&reply);
+        let (server, classes) = split_by_class(&reply);
+        let page = &mut Page(&mut self.page);
+        render(page, server, &classes);
+        self.parts_done += 1;
+        if self.parts_done < PARTS.len() {
+            return None;
+        }
+        page.turns(service);
+        Some(std::mem::take(&mut self.page))
+    }
+}
+
+/// The stats of one class, or of the server.
+#[derive(Default)]
+struct Stats<'a> {
+    class: Option<&'a str>,
+    values: Vec<(&'a str, &'a str)>,
+}
+
+impl Stats<'_> {
+    fn get(&self, name: &str) -> Option<&str> {
+        self.values.iter().find(|stat| stat.0 == name).map(|stat| stat.1)
+    }
+
+    fn count(&self, name: &str) -> Option<u64> {
+        self.get(name)?.parse().ok()
+    }
+}
+
+/// Names are `NAME`, `CLASS:NAME` or `items:CLASS:NAME`, and those of a class are in a row.
+fn split_by_class(reply: &str) -> (Stats<'_>, Vec<Stats<'_>>) {
+    let (mut server, mut classes) = (Stats::default(), Vec::<Stats>::new());
+    for (name, value) in
+        reply.lines().filter_map(|line| line.strip_prefix("STAT ")?.split_once(' '))
+    {
+        let Some((class, name)) = name.trim_start_matches("items:").split_once(':') else {
+            server.values.push((name, value));
+            continue;
+        };
+        match classes.last_mut().filter(|last| last.class == Some(class)) {
+            Some(last) => last.values.push((name, value)),
+            None => classes.push(Stats { class: Some(class), values: vec![(name, value)] }),
+        }
+    }
+    (server, classes)
+}
+
+struct Page<'a>(&'a mut Vec<u8>);
+
+impl Page<'_> {
+    fn push(&mut self, parts: &[&str]) {
+        parts.iter().for_each(|part| self.0.extend_from_slice(part.as_bytes()));
+    }
+
+    fn heading(&mut self, name: &str, kind: &str, help: &str) {
+        self.push(&["# HELP ", name, " ", help, "\n# TYPE ", name, " ", kind, "\n"]);
+    }
+
+    /// No label's value comes from a client, so none needs escaping.
+    fn sample(&mut self, name: &str, labels: &[(&str, Option<&str>)], value: &str) {
+        self.push(&[name]);
+        let mut before = "{";
+        for (label, text) in labels.iter().filter_map(|&(label, text)| Some((label, text?))) {
+            self.push(&[std::mem::replace(&mut before, ","), label, "=\"", text, "\""]);
+        }
+        self.push(&[if before == "," { "} " } else { " " }, value, "\n"]);
+    }
+
+    fn identity(&mut self, server: &Stats) {
+        let constants = [
+            ("memcached_up", "1, as the server itself answers.", None),
+            ("memcached_version", "The level of the protocol.", server.get("version")),
+            ("ebbcache_version", "The release of ebbcache.", server.get("ebbcache_version")),
+        ];
+        for (name, help, version) in constants {
+            self.heading(name, "gauge", help);
+            self.sample(name, &[("version", version)], "1");
+        }
+    }
+
+    fn families(&mut self, families: &[Family], sources: &[Stats]) {
+        for family in families.iter().filter(|_| !sources.is_empty()) {
+            self.heading(family.name, family.kind, family.help);
+            for stats in sources {
+                if let Some(value) = stats.get(family.stat) {
+                    self.sample(family.name, &[("slab", stats.class)], value);
+                }
+            }
+        }
+    }
+
+    fn commands(&mut self, name: &str, sources: &[Stats]) {
+        if !sources.is_empty() {
+            self.heading(name, "counter", "Requests, by command and outcome.");
+        }
+        for stats in sources {
+            // `cmd_set` includes every cas.
+            let swaps = ["cas_hits", "cas_misses", "cas_badval"].map(|stat| stats.count(stat));
+            for &(stat, command, status) in COMMANDS {
+                let Some(mut count) = stats.count(stat) else { continue };
+                if command == "set" {
+                    count = count.saturating_sub(swaps.iter().flatten().sum());
+                }
+                let labels =
+                    [("command", Some(command)), ("slab", stats.class), ("status", Some(status))];
+                self.sample(name, &labels, itoa::Buffer::new().format(count));
+            }
+        }
+    }
+
+    fn turns(&mut self, service: &Service) {
+        const NAME: &str = "ebbcache_turn_duration_seconds";
+        let secs = |micros: u64| micros as f64 / 1e6;
+        self.heading(NAME, "histogram", "Turns of the loop. No client is served during another's.");
+        let mut turns = 0;
+        for (up_to_micros, count) in service.latency.buckets() {
+            turns += count;
+            let bound = up_to_micros.map_or("+Inf".into(), |micros| secs(micros).to_string());
+            let _ = writeln!(self.0, "{NAME}_bucket{{le=\"{bound}\"}} {turns}");
+        }
+        let total_secs = secs(service.latency.total_micros());
+        let _ = writeln!(self.0, "{NAME}_sum {total_secs}\n{NAME}_count {turns}");
+    }
+}
