@@ -8,7 +8,7 @@ PATH=$PATH:/usr/sbin
 
 packages=(
     libmemcached-tools libspymemcached-java memcached ncat netcat-openbsd netcat-traditional
-    nginx-light nutcracker openssl php-cli php-memcached postgresql
+    nginx-light nutcracker openssl php-cli php-memcached postgresql prometheus
     python3-django python3-pylibmc python3-pymemcache python3-pytest ruby ruby-dalli
 )
 command -v javac >/dev/null || packages+=(default-jdk-headless)

@@ -84,6 +84,7 @@ impl Service {
         now: Now,
     ) {
         self.store.set_time(now);
+        self.observer.keep_time(now.uptime_ms);
         let stop_at = self.store.work() + VISIT_WORK;
         let mut requests_left = self.config.requests_per_visit;
         while run.answered < datagrams.len() && requests_left > 0 {
