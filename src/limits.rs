@@ -102,7 +102,7 @@ pub const PREVIEW_LEAD_REQUESTS: usize = 6;
 pub const DEFAULT_REQUESTS_PER_VISIT: usize = 256;
 /// After this long, a turn takes no further group of connections that were idle.
 pub const PROMPT_MICROS: u64 = 200;
-/// A turn's share for connections with a backlog. One of them always has a slice.
+/// A turn's share for connections with a backlog, and again for bulk. Each always has one slice.
 pub const BACKLOG_MICROS: u64 = 100;
 /// Connections that are read, run and answered together.
 pub const GROUP_CONNECTIONS: usize = LOOK_AHEAD_REQUESTS;

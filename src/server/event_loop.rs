@@ -12,12 +12,12 @@ use mio::{Events, Interest, Poll, Registry, Token, Waker};
 use nix::time::ClockId;
 use signal_hook_mio::v1_0::Signals;
 
-use super::connection::Readiness;
 use super::hub::Hub;
 use super::net::acceptor::Acceptor;
 use super::net::listener::Listener;
 use super::net::metrics::MetricsPort;
 use super::net::socket::Socket;
+use super::net::transport::Readiness;
 use super::net::udp::Udp;
 use super::process::auth_file::read_credentials;
 use super::process::systemd::Watchdog;

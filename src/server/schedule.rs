@@ -1,34 +1,46 @@
-//! Whose turn it is. Connections that were idle go before those with a backlog, and each turn of
-//! the loop gives both kinds a share.
+//! Whose turn it is. Each turn of the loop gives every lane a share, in this order.
 
 use std::collections::VecDeque;
 
-/// The most turns in a row for one connection with a backlog.
+/// The most turns in a row for one upload.
 const MAX_STREAK: u32 = 4;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Lane {
+    /// It was idle.
+    Prompt,
+    /// It has more requests or replies than one turn takes.
+    Backlog,
+    /// It is moving a large value.
+    Bulk,
+}
 
 /// A connection is in it at most once, and is closed only while it is not.
 #[derive(Default)]
 pub struct Schedule {
-    pub prompt: VecDeque<usize>,
-    pub backlog: VecDeque<usize>,
-    /// The connection that was last resumed, and how often in a row.
+    lanes: [VecDeque<usize>; 3],
+    /// The upload that was last resumed, and how often in a row.
     streak: (usize, u32),
 }
 
 impl Schedule {
     #[inline]
-    pub fn is_empty(&self) -> bool {
-        self.prompt.is_empty() && self.backlog.is_empty()
+    pub fn lane(&mut self, lane: Lane) -> &mut VecDeque<usize> {
+        &mut self.lanes[lane as usize]
     }
 
-    /// For the connection that was just taken from the backlog.
-    pub fn resume(&mut self, id: usize) {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.lanes.iter().all(VecDeque::is_empty)
+    }
+
+    /// Finishing an upload that has arrived before starting the next keeps little in flight.
+    pub fn resume_upload(&mut self, id: usize) {
         let earlier = if self.streak.0 == id { self.streak.1 } else { 0 };
         self.streak = (id, (earlier + 1) % MAX_STREAK);
-        if self.streak.1 == 0 {
-            self.backlog.push_back(id);
-        } else {
-            self.backlog.push_front(id);
+        match self.streak.1 {
+            0 => self.lane(Lane::Bulk).push_back(id),
+            _ => self.lane(Lane::Bulk).push_front(id),
         }
     }
 }

@@ -2,55 +2,8 @@
 
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 
-/// A non-blocking stream whose readiness is edge-triggered.
-pub trait Transport {
-    fn read(&mut self, spaces: &mut [IoSliceMut]) -> io::Result<usize>;
-
-    fn write(&mut self, pieces: &[IoSlice]) -> io::Result<usize>;
-
-    /// Sends what it has taken and still holds.
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-
-    /// Asks for an event when writing is possible again.
-    fn watch_for_room(&mut self) -> io::Result<()>;
-
-    /// Acknowledges what was read now, as no reply will carry the ACK. A client with Nagle's
-    /// algorithm holds its next request back until then, which would be 40 ms.
-    fn acknowledge(&mut self);
-
-    fn close_output(&mut self);
-
-    /// Ends both directions. What has arrived can still be read.
-    fn hang_up(&mut self);
-
-    /// Whether the peer has all that was written, so that a reset could destroy nothing.
-    fn has_delivered_all(&self) -> bool;
-
-    /// Whether more can be read although the last read was short.
-    fn may_hold_input(&self) -> bool {
-        false
-    }
-
-    fn is_handshaking(&self) -> bool {
-        false
-    }
-
-    /// The size of its own buffers.
-    fn held_bytes(&self) -> usize {
-        0
-    }
-}
-
-/// What an event says about a stream.
-#[derive(Clone, Copy, Default)]
-pub struct Readiness {
-    pub has_input: bool,
-    pub has_room: bool,
-    /// A FIN, an error or urgent data. A read stops short of it, and no event comes for the rest.
-    pub ends_reads_early: bool,
-}
+use crate::limits::READ_BYTES;
+use crate::server::net::transport::{Readiness, Transport};
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Inflow {
@@ -77,6 +30,10 @@ pub struct Link<T> {
     outflow: Outflow,
     /// Whether a byte has moved since this was last taken.
     pub has_moved: bool,
+    /// The bytes read and written since these were last taken.
+    pub moved_bytes: [usize; 2],
+    /// A small read has had no write after it.
+    owes_an_ack: bool,
     /// The first error.
     pub failure: Option<io::Error>,
 }
@@ -88,6 +45,8 @@ impl<T: Transport> Link<T> {
             inflow: Inflow::Dry,
             outflow: Outflow::Open,
             has_moved: true,
+            moved_bytes: [0; 2],
+            owes_an_ack: false,
             failure: None,
         }
     }
@@ -107,6 +66,11 @@ impl<T: Transport> Link<T> {
     #[inline]
     pub fn can_read(&self) -> bool {
         matches!(self.inflow, Inflow::Ready | Inflow::Draining)
+    }
+
+    #[inline]
+    pub fn is_dry(&self) -> bool {
+        self.inflow == Inflow::Dry
     }
 
     #[inline]
@@ -136,7 +100,8 @@ impl<T: Transport> Link<T> {
                 if len < room && self.inflow == Inflow::Ready && !self.transport.may_hold_input() {
                     self.inflow = Inflow::Dry;
                 }
-                self.has_moved = true;
+                (self.has_moved, self.owes_an_ack) = (true, len < READ_BYTES);
+                self.moved_bytes[0] += len;
                 return len;
             }
             Err(error) if error.kind() == ErrorKind::Interrupted => {}
@@ -164,7 +129,8 @@ impl<T: Transport> Link<T> {
                 Ok(None) => break,
                 Ok(Some(0)) => self.fail(ErrorKind::WriteZero.into()),
                 Ok(Some(len)) => {
-                    (sent, self.has_moved) = (sent + len, true);
+                    (sent, self.has_moved, self.owes_an_ack) = (sent + len, true, false);
+                    self.moved_bytes[1] += len;
                     IoSlice::advance_slices(&mut pieces, len);
                 }
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
@@ -176,6 +142,20 @@ impl<T: Transport> Link<T> {
             }
         }
         sent
+    }
+
+    #[inline]
+    pub fn acknowledge(&mut self) {
+        if std::mem::take(&mut self.owes_an_ack) {
+            self.transport.acknowledge();
+        }
+    }
+
+    /// Closing the socket says as much, if that comes next.
+    pub fn close_output(&mut self) {
+        if !self.has_ended() {
+            self.transport.close_output();
+        }
     }
 
     pub fn hang_up(&mut self) {

@@ -8,22 +8,23 @@
 
 mod budget;
 mod buffer;
+mod inbox;
 mod link;
+mod outbox;
 mod patience;
 
-use std::io::{self, IoSlice, IoSliceMut};
-
-use arrayvec::ArrayVec;
+use std::io::{self, IoSliceMut};
 
 pub use budget::Budget;
-pub use link::{Readiness, Transport};
 
-use crate::limits::*;
-use crate::service::{Ending, Output, Service, Session, Splices, Stop};
+use super::net::transport::{Readiness, Transport};
+use crate::limits::{KIB, LARGE_VALUE_BYTES, MAX_LINE_BYTES, MAX_LOGIN_REQUEST_BYTES, READ_BYTES};
+use crate::service::{Ending, Output, Service, Session, Stop};
 use crate::store::{Store, Transfer};
 use crate::time::Now;
-use buffer::Buffer;
+use inbox::Inbox;
 use link::Link;
+use outbox::Outbox;
 
 /// The most that [`Connection::receive`] needs: an unfinished request, and a read.
 pub const INPUT_BYTES: usize = MAX_LINE_BYTES + LARGE_VALUE_BYTES + KIB + READ_BYTES;
@@ -35,8 +36,6 @@ pub enum Next {
     /// It writes without reading, and there is no memory to read ahead.
     Room,
     Turn,
-    /// More of its large value has arrived. Finishing it first keeps little in flight.
-    TurnAtOnce,
     Close,
 }
 
@@ -58,11 +57,8 @@ pub struct Connection<T> {
     link: Link<T>,
     session: Session,
     state: State,
-    input: Buffer,
-    output: Buffer,
-    splices: Splices,
-    /// How much the next read asks for.
-    read_bytes: usize,
+    inbox: Inbox,
+    outbox: Outbox,
     silent_sweeps: u32,
     ending: Ending,
 }
@@ -73,10 +69,8 @@ impl<T: Transport> Connection<T> {
             link: Link::new(transport),
             session,
             state: State::Reading,
-            input: Buffer::default(),
-            output: Buffer::default(),
-            splices: Splices::default(),
-            read_bytes: READ_BYTES,
+            inbox: Inbox::default(),
+            outbox: Outbox::default(),
             silent_sweeps: 0,
             ending: Ending::Normal,
         }
@@ -94,13 +88,165 @@ impl<T: Transport> Connection<T> {
         }
     }
 
+    /// Puts the input for this turn at the start of `space`, which has [`INPUT_BYTES`] or more,
+    /// and returns its length. With none, the turn goes on with what is held.
     #[inline]
-    pub fn held_bytes(&self) -> usize {
-        self.input.capacity() + self.output.capacity() + self.link.transport.held_bytes()
+    pub fn receive(
+        &mut self,
+        space: &mut [u8],
+        service: &mut Service,
+        budget: &Budget,
+        now: Now,
+    ) -> Option<usize> {
+        let (most, has_value_ahead) =
+            (self.slice_bytes(budget), service.left_to_upload(&self.session) > 0);
+        match self.state {
+            State::Closing | State::Lingering => _ = self.link.read(&mut [IoSliceMut::new(space)]),
+            State::Reading if self.has_sent_all() => {
+                let Connection { inbox, link, session, .. } = self;
+                return Some(match has_value_ahead && inbox.held.is_empty() && link.can_read() {
+                    true => inbox.read_value(link, space, session, service, now),
+                    false => inbox.read(link, space, most),
+                });
+            }
+            _ if self.wants_to_read_ahead(budget) && budget.has_room_to_read_ahead() => {
+                let len =
+                    self.link.read(&mut [IoSliceMut::new(&mut space[..most.min(READ_BYTES)])]);
+                self.inbox.held.extend(&space[..len]);
+                self.rouse();
+            }
+            _ => {}
+        }
+        None
     }
 
-    pub fn read_ahead_bytes(&self) -> usize {
-        self.input.capacity()
+    /// Keeps what it has received for a later turn, instead of running it.
+    pub fn postpone(&mut self, received: &[u8]) {
+        self.inbox.held.set(received);
+        self.state = State::Running;
+    }
+
+    /// Runs what it has received, or else what is held, and adds to `replies`.
+    #[inline]
+    pub fn run(
+        &mut self,
+        received: Option<&[u8]>,
+        replies: &mut Vec<u8>,
+        service: &mut Service,
+        budget: &Budget,
+        now: Now,
+    ) -> Option<Stop> {
+        let (held, room) = (self.inbox.held.data(), self.slice_bytes(budget));
+        let can_run = self.state == State::Running && self.has_sent_all();
+        let input = received.or_else(|| can_run.then(|| &held[..held.len().min(INPUT_BYTES)]))?;
+        let has_more = input.len() < held.len();
+        let at_end = self.link.has_ended() && !has_more;
+        let out = &mut Output::new(replies, &mut self.outbox.splices, room);
+        let (taken, stop) = service.run(&mut self.session, input, at_end, out, now);
+        match received {
+            Some(received) => self.inbox.held.set(&received[taken..]),
+            None => self.inbox.held.consume(taken),
+        }
+        match stop {
+            Stop::NeedsInput if !has_more => self.state = State::Reading,
+            Stop::NeedsInput | Stop::Yielded => self.state = State::Running,
+            Stop::Closed | Stop::ShutDown => self.stop_running(),
+        }
+        Some(stop)
+    }
+
+    /// Sends about `most` bytes of what [`Connection::run`] gave, or else of what is held.
+    #[inline]
+    pub fn send(&mut self, replies: &[u8], most: usize, service: &mut Service) {
+        if self.outbox.splices.has_a_hole(&service.store) {
+            self.cut_off(Ending::GivenUp, &mut service.store);
+        }
+        self.outbox.send(&mut self.link, replies, most, &mut service.store);
+        let [read, written] = std::mem::take(&mut self.link.moved_bytes);
+        service.traffic.bytes_read += read as u64;
+        service.traffic.bytes_written += written as u64;
+    }
+
+    /// Ends a turn.
+    #[inline]
+    pub fn next(&mut self, budget: &Budget) -> Next {
+        if self.state == State::Closing && self.has_sent_all() {
+            self.link.close_output();
+            (self.state, self.silent_sweeps) = (State::Lingering, 0);
+        }
+        match self.state {
+            State::Closed => Next::Close,
+            State::Lingering if self.link.has_ended() => Next::Close,
+            State::Closing | State::Lingering if self.link.can_read() => Next::Turn,
+            _ if self.wants_to_read_ahead(budget) && !budget.has_room_to_read_ahead() => Next::Room,
+            _ if self.link.is_full() && !self.wants_to_read_ahead(budget) => Next::Event,
+            State::Reading | State::Lingering if self.has_sent_all() && self.link.is_dry() => {
+                self.link.acknowledge();
+                Next::Event
+            }
+            _ => Next::Turn,
+        }
+    }
+
+    /// Drops the replies that are owed. The requests that have arrived whole still run.
+    pub fn cut_off(&mut self, ending: Ending, store: &mut Store) {
+        self.ending = ending;
+        self.link.hang_up();
+        self.outbox.clear(store);
+    }
+
+    /// For a server that stops, on a connection that waits for an event.
+    pub fn wind_down(&mut self, budget: &Budget) -> Next {
+        if self.state == State::Reading {
+            self.ending = Ending::ServerStopped;
+            self.stop_running();
+        }
+        let next = self.next(budget);
+        let is_done = self.state == State::Lingering && self.link.transport.has_delivered_all();
+        if is_done { Next::Close } else { next }
+    }
+
+    /// Returns the error that ended it, if one did.
+    pub fn close(mut self, service: &mut Service) -> Option<io::Error> {
+        self.outbox.clear(&mut service.store);
+        let failure = self.link.failure.take();
+        service.close(self.session, if failure.is_some() { Ending::Failed } else { self.ending });
+        failure
+    }
+
+    #[inline]
+    pub fn held_bytes(&self) -> usize {
+        self.input_bytes() + self.outbox.held.capacity() + self.link.transport.held_bytes()
+    }
+
+    #[inline]
+    pub fn input_bytes(&self) -> usize {
+        self.inbox.held.capacity()
+    }
+
+    /// The part of its unsent replies that is in the store.
+    #[inline]
+    pub fn spliced_bytes(&self, store: &Store) -> usize {
+        self.outbox.splices.len(store)
+    }
+
+    pub fn transfers(&self) -> impl Iterator<Item = Transfer> {
+        self.outbox.splices.transfers().chain(self.session.transfer())
+    }
+
+    #[inline]
+    pub fn is_in_transfer(&self) -> bool {
+        self.session.transfer().is_some() || !self.outbox.splices.is_empty()
+    }
+
+    /// Whether more of its large value has arrived.
+    pub fn can_upload(&self) -> bool {
+        self.session.transfer().is_some() && self.link.can_read() && self.has_sent_all()
+    }
+
+    #[inline]
+    pub fn has_sent_all(&self) -> bool {
+        self.outbox.is_empty() && !self.link.is_full()
     }
 
     pub fn is_cut_off(&self) -> bool {
@@ -111,271 +257,20 @@ impl<T: Transport> Connection<T> {
         self.link.transport.is_handshaking()
     }
 
+    /// A client may write all its requests before it reads a reply, and would wait for ever.
     #[inline]
-    pub fn is_in_transfer(&self) -> bool {
-        self.session.transfer().is_some() || !self.splices.is_empty()
-    }
-
-    pub fn transfers(&self) -> impl Iterator<Item = Transfer> {
-        self.splices.transfers().chain(self.session.transfer())
-    }
-
-    /// Whether it is in the middle of something long.
-    #[inline]
-    pub fn has_a_backlog(&self) -> bool {
-        self.is_in_transfer() || !self.output.is_empty()
-    }
-
-    /// Puts the input for this turn, if it is not all held already, at the start of `space`, and
-    /// returns its length. `space` has [`INPUT_BYTES`] or more.
-    #[inline]
-    pub fn receive(
-        &mut self,
-        space: &mut [u8],
-        service: &mut Service,
-        budget: &Budget,
-        now: Now,
-    ) -> Option<usize> {
-        let most = if self.session.is_logged_in() {
-            budget.slice_bytes()
-        } else {
-            MAX_LOGIN_REQUEST_BYTES
-        };
-        match self.state {
-            State::Closing | State::Lingering => _ = self.read(&mut space[..READ_BYTES], service),
-            _ if self.link.is_full()
-                && self.may_read_ahead(budget)
-                && budget.has_room_to_read_ahead() =>
-            {
-                // It may write all its requests before it reads a reply, and would wait for ever.
-                let len = self.read(&mut space[..most.min(READ_BYTES)], service);
-                self.input.extend(&space[..len]);
-                self.rouse();
-            }
-            State::Reading if self.has_sent_all() => {
-                if self.input.is_empty() && service.left_to_upload(&self.session) > 0 {
-                    return Some(self.read_value(
-                        &mut space[..most.min(FIRST_READ_BYTES)],
-                        service,
-                        now,
-                    ));
-                }
-                let held = self.input.data().len();
-                space[..held].copy_from_slice(self.input.data());
-                let room = most.min(self.read_bytes).min(READ_BYTES);
-                let len = self.read(&mut space[held..held + room], service);
-                if len == room {
-                    self.read_bytes = READ_BYTES;
-                }
-                return Some(held + len);
-            }
-            _ => {}
-        }
-        None
-    }
-
-    /// Keeps what [`Connection::receive`] gave for a later turn, instead of running it.
-    pub fn postpone(&mut self, received: Option<&[u8]>) {
-        if let Some(received) = received {
-            self.input.set(received);
-            self.state = State::Running;
-        }
-    }
-
-    /// Runs what [`Connection::receive`] gave, or else what is held, and adds to `replies`.
-    /// Returns the [`Stop`] if it ran.
-    #[inline]
-    pub fn run(
-        &mut self,
-        received: Option<&[u8]>,
-        replies: &mut Vec<u8>,
-        service: &mut Service,
-        budget: &Budget,
-        now: Now,
-    ) -> Option<Stop> {
-        let held = self.input.data();
-        let input = match received {
-            Some(received) => received,
-            None if self.state == State::Running && self.has_sent_all() => {
-                &held[..held.len().min(INPUT_BYTES)]
-            }
-            None => return None,
-        };
-        let (has_more, was_uploading) =
-            (input.len() < held.len(), self.session.transfer().is_some());
-        let room = if self.session.is_logged_in() {
-            budget.slice_bytes()
-        } else {
-            MAX_LOGIN_REQUEST_BYTES
-        };
-        let (start, at_end) = (replies.len(), self.link.has_ended() && !has_more);
-        let out = &mut Output::new(replies, &mut self.splices, room);
-        let (taken, stop) = service.run(&mut self.session, input, at_end, out, now);
-        let is_unanswered =
-            stop == Stop::NeedsInput && replies.len() == start && !self.link.can_read();
-        if is_unanswered
-            && received.is_some_and(|bytes| bytes.len() > held.len() || was_uploading)
-            && self.read_bytes < BULK_BYTES
-        {
-            self.link.transport.acknowledge();
-        }
-        match received {
-            Some(received) => self.input.set(&received[taken..]),
-            None => self.input.consume(taken),
-        }
-        match (was_uploading, service.left_to_upload(&self.session)) {
-            (false, 1..) if self.link.can_read() => self.read_bytes = BULK_BYTES,
-            // Its next request is likely large too, and what this read takes of it is copied.
-            (true, 0) if self.read_bytes > READ_BYTES => self.read_bytes = FIRST_READ_BYTES,
-            _ => {}
-        }
-        match stop {
-            Stop::NeedsInput if !has_more => self.state = State::Reading,
-            Stop::NeedsInput | Stop::Yielded => self.state = State::Running,
-            Stop::Closed | Stop::ShutDown => self.stop_running(),
-        }
-        Some(stop)
-    }
-
-    /// The part of its unsent replies that is still in the store.
-    #[inline]
-    pub fn spliced_bytes(&self, store: &Store) -> usize {
-        self.splices.len(store)
-    }
-
-    /// Sends up to `most` bytes of what [`Connection::run`] gave, or else of what is held, and
-    /// keeps the rest.
-    #[inline]
-    pub fn send(&mut self, replies: &[u8], most: usize, service: &mut Service) {
-        if self.splices.has_a_hole(&service.store) {
-            self.cut_off(Ending::GivenUp, &mut service.store);
-        }
-        let bytes = if replies.is_empty() { self.output.data() } else { replies };
-        let sent = if self.splices.is_empty() && !bytes.is_empty() {
-            self.link.write(&mut [IoSlice::new(bytes)])
-        } else {
-            let pieces = self.splices.pieces(bytes, &service.store, most);
-            self.link.write(
-                &mut pieces.into_iter().map(IoSlice::new).collect::<ArrayVec<_, SLICE_PIECES>>(),
-            )
-        };
-        service.traffic.bytes_written += sent as u64;
-        let used = self.splices.advance(sent, &mut service.store);
-        if self.link.is_gone() {
-            self.drop_replies(&mut service.store);
-        } else if !replies.is_empty() {
-            self.output.set(&replies[used..]);
-        } else if used > 0 {
-            self.output.consume(used);
-        }
-    }
-
-    /// Ends a turn.
-    #[inline]
-    pub fn next(&mut self, budget: &Budget) -> Next {
-        if self.state == State::Closing && self.has_sent_all() {
-            if !self.link.has_ended() {
-                self.link.transport.close_output();
-            }
-            (self.state, self.silent_sweeps) = (State::Lingering, 0);
-        }
-        match self.state {
-            State::Closed => Next::Close,
-            State::Lingering if self.link.has_ended() => Next::Close,
-            State::Closing | State::Lingering if self.link.can_read() => Next::Turn,
-            _ if self.link.is_full() => match self.may_read_ahead(budget) {
-                true if budget.has_room_to_read_ahead() => Next::Turn,
-                true => Next::Room,
-                false => Next::Event,
-            },
-            _ if !self.has_sent_all() => Next::Turn,
-            State::Reading if self.link.can_read() && self.session.transfer().is_some() => {
-                Next::TurnAtOnce
-            }
-            State::Reading if self.link.can_read() || self.link.has_ended() => Next::Turn,
-            State::Running => Next::Turn,
-            _ => Next::Event,
-        }
-    }
-
-    /// Drops the replies that are owed. The requests that have arrived whole still run.
-    pub fn cut_off(&mut self, ending: Ending, store: &mut Store) {
-        self.ending = ending;
-        self.link.hang_up();
-        self.drop_replies(store);
-    }
-
-    /// For a server that stops, on a connection that waits for an event.
-    pub fn wind_down(&mut self, budget: &Budget) -> Next {
-        if self.state == State::Reading {
-            self.ending = Ending::ServerStopped;
-            self.stop_running();
-        }
-        match self.next(budget) {
-            Next::Event
-                if self.state == State::Lingering && self.link.transport.has_delivered_all() =>
-            {
-                Next::Close
-            }
-            next => next,
-        }
-    }
-
-    /// Returns the error that ended it, if one did.
-    pub fn close(mut self, service: &mut Service) -> Option<io::Error> {
-        self.splices.clear(&mut service.store);
-        let failure = self.link.failure.take();
-        service.close(self.session, if failure.is_some() { Ending::Failed } else { self.ending });
-        failure
+    fn wants_to_read_ahead(&self, budget: &Budget) -> bool {
+        let is_under_cap = || self.inbox.held.filled_bytes() < budget.read_ahead_cap();
+        self.link.is_full() && self.link.can_read() && self.session.is_logged_in() && is_under_cap()
     }
 
     #[inline]
-    fn has_sent_all(&self) -> bool {
-        self.output.is_empty() && self.splices.is_empty() && !self.link.is_full()
-    }
-
-    fn may_read_ahead(&self, budget: &Budget) -> bool {
-        self.link.can_read()
-            && self.session.is_logged_in()
-            && self.input.filled_bytes() < budget.read_ahead_cap()
+    fn slice_bytes(&self, budget: &Budget) -> usize {
+        if self.session.is_logged_in() { budget.slice_bytes() } else { MAX_LOGIN_REQUEST_BYTES }
     }
 
     fn stop_running(&mut self) {
-        (self.state, self.input) = (State::Closing, Buffer::default());
-    }
-
-    fn drop_replies(&mut self, store: &mut Store) {
-        self.output = Buffer::default();
-        self.splices.clear(store);
-    }
-
-    #[inline]
-    fn read(&mut self, space: &mut [u8], service: &mut Service) -> usize {
-        let len = self.link.read(&mut [IoSliceMut::new(space)]);
-        service.traffic.bytes_read += len as u64;
-        len
-    }
-
-    /// Reads into the store, and what follows the value's chunks into `after`. Returns how much
-    /// that is. The store makes room ahead of the bytes, so it is asked for little more than came
-    /// last time.
-    fn read_value(&mut self, after: &mut [u8], service: &mut Service, now: Now) -> usize {
-        if !self.link.can_read() {
-            return 0;
-        }
-        let left = service.left_to_upload(&self.session);
-        let spaces = service.upload_spaces(&self.session, self.read_bytes, now);
-        let room: usize = spaces.iter().map(|space| space.len()).sum();
-        // With no room, the value was given up, and its bytes are for the parser to skip.
-        let after = (room == left || room == 0).then_some(after);
-        let mut spaces: ArrayVec<_, { SLICE_PIECES + 1 }> =
-            spaces.into_iter().chain(after).map(IoSliceMut::new).collect();
-        let len = self.link.read(&mut spaces);
-        drop(spaces);
-        service.note_uploaded(&mut self.session, len.min(room));
-        service.traffic.bytes_read += len as u64;
-        self.read_bytes =
-            if len >= room { BULK_BYTES } else { (4 * len).clamp(FIRST_READ_BYTES, BULK_BYTES) };
-        len.saturating_sub(room)
+        self.state = State::Closing;
+        self.inbox.held.set(b"");
     }
 }

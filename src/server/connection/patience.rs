@@ -3,9 +3,9 @@
 //! Silence is counted in sweeps, between which the loop has polled. However long the server itself
 //! pauses, that is one sweep.
 
-use super::link::{Readiness, Transport};
 use super::{Connection, State};
 use crate::limits::{HANDSHAKE_MS, JUNK_LINE_MS, LINGER_MS, SWEEP_INTERVAL_MS, WITHHOLD_MS};
+use crate::server::net::transport::{Readiness, Transport};
 use crate::service::Ending;
 use crate::store::Store;
 
@@ -35,7 +35,8 @@ impl<T: Transport> Connection<T> {
         }
         self.silent_sweeps = self.silent_sweeps.saturating_add(1);
         let silent_ms = self.silent_ms();
-        let is_in_junk = self.state == State::Reading && self.session.is_in_junk(self.input.data());
+        let is_in_junk =
+            self.state == State::Reading && self.session.is_in_junk(self.inbox.held.data());
         match idle_timeout_ms.filter(|_| !self.session.is_watcher()) {
             _ if self.state == State::Lingering && silent_ms >= LINGER_MS => {
                 self.state = State::Closed
@@ -46,7 +47,7 @@ impl<T: Transport> Connection<T> {
                 self.state = State::Closed;
             }
             _ if self.session.withholds_a_reply() && silent_ms >= WITHHOLD_MS => {
-                self.output.extend(&self.session.take_withheld_reply());
+                self.outbox.held.extend(&self.session.take_withheld_reply());
             }
             Some(idle_ms) if silent_ms > idle_ms && self.has_sent_all() => {
                 (self.ending, self.state) = (Ending::Idle, State::Closed);

@@ -7,8 +7,9 @@ use std::io::{self, ErrorKind};
 
 use slab::Slab;
 
-use super::connection::{Budget, Connection, Next, Readiness, Transport};
-use super::schedule::Schedule;
+use super::connection::{Budget, Connection, Next};
+use super::net::transport::{Readiness, Transport};
+use super::schedule::{Lane, Schedule};
 use super::throttle::Throttle;
 use crate::config::Config;
 use crate::protocol::Protocol;
@@ -101,12 +102,15 @@ impl<T: Transport> Hub<T> {
         if std::mem::replace(awaits, Next::Turn) == Next::Turn {
             return;
         }
-        if connection.has_a_backlog() {
+        let lane = if connection.is_in_transfer() {
             connection.transfers().for_each(|transfer| self.service.store.note_ready(transfer));
-            self.schedule.backlog.push_back(id);
+            Lane::Bulk
+        } else if connection.has_sent_all() {
+            Lane::Prompt
         } else {
-            self.schedule.prompt.push_back(id);
-        }
+            Lane::Backlog
+        };
+        self.schedule.lane(lane).push_back(id);
     }
 
     /// For a connection that the service has news for.
@@ -119,16 +123,18 @@ impl<T: Transport> Hub<T> {
 
     /// Puts a connection that is not in the schedule where it gets what it needs next.
     #[inline]
-    fn settle(&mut self, id: usize, next: Next, now: Now) {
+    fn settle(&mut self, id: usize, next: Next, from: Lane, now: Now) {
         let Entry { connection, awaits, .. } = &mut self.entries[id];
         *awaits = next;
         match next {
             Next::Close => return self.close(id, now),
-            Next::Turn => self.schedule.backlog.push_back(id),
-            Next::TurnAtOnce => {
-                *awaits = Next::Turn;
-                self.schedule.resume(id);
+            Next::Turn if from == Lane::Bulk && connection.can_upload() => {
+                self.schedule.resume_upload(id)
             }
+            Next::Turn if connection.is_in_transfer() => {
+                self.schedule.lane(Lane::Bulk).push_back(id)
+            }
+            Next::Turn => self.schedule.lane(Lane::Backlog).push_back(id),
             Next::Event | Next::Room if connection.is_in_transfer() => {
                 connection
                     .transfers()

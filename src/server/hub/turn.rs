@@ -1,6 +1,6 @@
-//! One turn of the loop: the connections that were idle, and then a share of the backlog.
+//! One turn of the loop: a share for each lane of the schedule.
 //!
-//! The first kind is served in groups: all reads, then all requests, then all writes. That way the
+//! Connections that were idle are served in groups: all reads, then all requests, then all writes. That way the
 //! items of the whole group are fetched at once, and system calls of a kind run in a row. A group
 //! is whoever is ready, so nobody waits for company.
 
@@ -10,7 +10,9 @@ use arrayvec::ArrayVec;
 
 use super::Hub;
 use crate::limits::*;
-use crate::server::connection::{INPUT_BYTES, Next, Transport};
+use crate::server::connection::INPUT_BYTES;
+use crate::server::net::transport::Transport;
+use crate::server::schedule::Lane;
 use crate::service::Stop;
 use crate::store::Preview;
 use crate::time::Now;
@@ -38,34 +40,27 @@ struct Visit {
     id: usize,
     received: Option<Range<usize>>,
     replies: Range<usize>,
-    /// Its replies are left for the backlog to send.
+    /// Its replies are left for the bulk lane to send.
     is_bulk: bool,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Lane {
-    Prompt,
-    Backlog,
 }
 
 impl<T: Transport> Hub<T> {
     /// `elapsed_micros` tells how long the turn has taken so far.
     #[inline]
     pub fn serve(&mut self, now: Now, mut elapsed_micros: impl FnMut() -> u64) {
-        while !self.schedule.prompt.is_empty() {
-            self.serve_group(Lane::Prompt, now);
-            if !self.schedule.prompt.is_empty() && elapsed_micros() >= PROMPT_MICROS {
-                break;
+        let shares = [
+            (Lane::Prompt, PROMPT_MICROS),
+            (Lane::Backlog, BACKLOG_MICROS),
+            (Lane::Bulk, BACKLOG_MICROS),
+        ];
+        for (lane, share_micros) in shares {
+            if self.schedule.lane(lane).is_empty() {
+                continue;
             }
-        }
-        if self.schedule.backlog.is_empty() {
-            return;
-        }
-        let until = elapsed_micros() + BACKLOG_MICROS;
-        loop {
-            self.serve_group(Lane::Backlog, now);
-            if self.schedule.backlog.is_empty() || elapsed_micros() >= until {
-                break;
+            let until = share_micros + if lane == Lane::Prompt { 0 } else { elapsed_micros() };
+            self.serve_group(lane, now);
+            while !self.schedule.lane(lane).is_empty() && elapsed_micros() < until {
+                self.serve_group(lane, now);
             }
         }
     }
@@ -95,9 +90,11 @@ impl<T: Transport> Hub<T> {
         }
         self.send_all(lane, &visits[answered..ran], now);
         for Visit { id, received, .. } in visits.drain(ran..).rev() {
-            self.entries[id].connection.postpone(received.map(|range| &self.scratch.input[range]));
+            if let Some(range) = received {
+                self.entries[id].connection.postpone(&self.scratch.input[range]);
+            }
             self.account_for(id);
-            self.schedule.prompt.push_front(id);
+            self.schedule.lane(lane).push_front(id);
         }
         self.balance_memory(now);
     }
@@ -109,13 +106,10 @@ impl<T: Transport> Hub<T> {
         visits: &mut ArrayVec<Visit, GROUP_CONNECTIONS>,
         now: Now,
     ) {
-        let (queue, most) = match lane {
-            Lane::Prompt => (&mut self.schedule.prompt, GROUP_CONNECTIONS),
-            Lane::Backlog => (&mut self.schedule.backlog, 1),
-        };
+        let most = if lane == Lane::Prompt { GROUP_CONNECTIONS } else { 1 };
         let mut end = 0;
         while visits.len() < most && end < GROUP_INPUT_BYTES {
-            let Some(id) = queue.pop_front() else { return };
+            let Some(id) = self.schedule.lane(lane).pop_front() else { return };
             let (connection, space) =
                 (&mut self.entries[id].connection, &mut self.scratch.input[end..]);
             let len = connection.receive(space, &mut self.service, &self.budget, now);
@@ -129,7 +123,7 @@ impl<T: Transport> Hub<T> {
         }
     }
 
-    /// Returns the length of its replies, as far as the prompt lane sends them.
+    /// Returns the length of its replies, unless they are bulk.
     #[inline]
     fn run(&mut self, visit: &mut Visit, now: Now) -> usize {
         let (connection, Scratch { input, replies }) =
@@ -147,13 +141,10 @@ impl<T: Transport> Hub<T> {
     fn send_all(&mut self, lane: Lane, visits: &[Visit], now: Now) {
         for visit in visits {
             let connection = &mut self.entries[visit.id].connection;
-            let most = if lane == Lane::Prompt && visit.is_bulk { 0 } else { BULK_BYTES };
+            let most = if visit.is_bulk && lane != Lane::Bulk { 0 } else { BULK_BYTES };
             connection.send(&self.scratch.replies[visit.replies.clone()], most, &mut self.service);
-            let next = match connection.next(&self.budget) {
-                Next::TurnAtOnce if lane == Lane::Prompt => Next::Turn,
-                next => next,
-            };
-            self.settle(visit.id, next, now);
+            let next = connection.next(&self.budget);
+            self.settle(visit.id, next, lane, now);
         }
         self.scratch.replies.clear();
         self.scratch.replies.shrink_to(3 * WRITE_BYTES);

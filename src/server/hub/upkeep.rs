@@ -3,7 +3,9 @@
 use super::{Entry, Hub};
 use crate::config::Config;
 use crate::limits::{READ_BYTES, STALL_MS, SWEEP_INTERVAL_MS, SWEEP_STEP_CONNECTIONS};
-use crate::server::connection::{Connection, Next, Transport};
+use crate::server::connection::{Connection, Next};
+use crate::server::net::transport::Transport;
+use crate::server::schedule::Lane;
 use crate::service::Ending;
 use crate::time::Now;
 
@@ -155,7 +157,7 @@ impl<T: Transport> Hub<T> {
             return self.wake(id);
         }
         let hoards = |Entry { connection, .. }: &Entry<T>| {
-            connection.read_ahead_bytes() > READ_BYTES && connection.silent_ms() >= STALL_MS
+            connection.input_bytes() > READ_BYTES && connection.silent_ms() >= STALL_MS
         };
         self.give_up_the_most_silent(hoards, now);
     }
@@ -164,7 +166,7 @@ impl<T: Transport> Hub<T> {
         let waiting = self.entries.iter().filter(|(_, entry)| entry.awaits == Next::Event);
         for id in waiting.map(|(id, _)| id).collect::<Vec<_>>() {
             let next = self.entries[id].connection.wind_down(&self.budget);
-            self.settle(id, next, now);
+            self.settle(id, next, Lane::Backlog, now);
         }
     }
 }

@@ -7,4 +7,5 @@ pub mod metrics;
 pub mod socket;
 #[cfg(feature = "tls")]
 mod tls;
+pub mod transport;
 pub mod udp;

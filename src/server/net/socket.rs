@@ -11,7 +11,7 @@ use mio::{Interest, Registry, Token};
 use super::listener::Listener;
 #[cfg(feature = "tls")]
 use super::tls::Tls;
-use crate::server::connection::Transport;
+use super::transport::Transport;
 
 const INPUT: Interest = Interest::READABLE.add(Interest::PRIORITY);
 

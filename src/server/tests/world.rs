@@ -7,8 +7,8 @@ use std::rc::Rc;
 
 use crate::config::Config;
 use crate::protocol::Protocol;
-use crate::server::connection::{Readiness, Transport};
 use crate::server::hub::Hub;
+use crate::server::net::transport::{Readiness, Transport};
 use crate::service::{Credentials, Peer, Service};
 use crate::store::Store;
 use crate::time::Now;

@@ -1,0 +1,70 @@
+//! A connection's input: how much to read, to where, and what is kept between turns.
+
+use std::io::IoSliceMut;
+
+use arrayvec::ArrayVec;
+
+use super::buffer::Buffer;
+use super::link::Link;
+use crate::limits::{BULK_BYTES, FIRST_READ_BYTES, READ_BYTES, SLICE_PIECES};
+use crate::server::net::transport::Transport;
+use crate::service::{Service, Session};
+use crate::time::Now;
+
+#[derive(Default)]
+pub struct Inbox {
+    pub held: Buffer,
+    /// The store makes room ahead of the bytes, so it is asked for little more than came last.
+    next_value_read: u32,
+    /// Its last value was large. What a plain read takes of the next one has to be copied.
+    expects_a_large_value: bool,
+}
+
+impl Inbox {
+    /// Puts what is held and up to `most` new bytes into `space`, and returns their length.
+    #[inline]
+    pub fn read(
+        &mut self,
+        link: &mut Link<impl Transport>,
+        space: &mut [u8],
+        most: usize,
+    ) -> usize {
+        let held = self.held.data().len();
+        if held > 0 {
+            space[..held].copy_from_slice(self.held.data());
+        }
+        let room = most.min(if self.expects_a_large_value { FIRST_READ_BYTES } else { READ_BYTES });
+        let len = link.read(&mut [IoSliceMut::new(&mut space[held..held + room])]);
+        self.expects_a_large_value &= len < room;
+        self.note_read(len, room);
+        held + len
+    }
+
+    /// Reads into the store, and returns how much of what follows went to the start of `space`.
+    pub fn read_value(
+        &mut self,
+        link: &mut Link<impl Transport>,
+        space: &mut [u8],
+        session: &mut Session,
+        service: &mut Service,
+        now: Now,
+    ) -> usize {
+        let left = service.left_to_upload(session);
+        let spaces = service.upload_spaces(session, self.next_value_read as usize, now);
+        let room: usize = spaces.iter().map(|space| space.len()).sum();
+        // With no room, the value was given up, and its bytes are for the parser to skip.
+        let after = (room == left || room == 0).then_some(&mut space[..FIRST_READ_BYTES]);
+        let spaces = spaces.into_iter().chain(after).map(IoSliceMut::new);
+        let len = link.read(&mut spaces.collect::<ArrayVec<_, { SLICE_PIECES + 1 }>>());
+        service.note_uploaded(session, len.min(room));
+        self.expects_a_large_value |= left > READ_BYTES / 2;
+        self.note_read(len, room);
+        len.saturating_sub(room)
+    }
+
+    #[inline]
+    fn note_read(&mut self, len: usize, room: usize) {
+        let likely = if len < room { 2 * len } else { BULK_BYTES };
+        self.next_value_read = likely.clamp(FIRST_READ_BYTES, BULK_BYTES) as u32;
+    }
+}

@@ -1,0 +1,56 @@
+//! A connection's unsent replies, and the one path by which replies are sent.
+
+use std::io::IoSlice;
+
+use arrayvec::ArrayVec;
+
+use super::buffer::Buffer;
+use super::link::Link;
+use crate::limits::SLICE_PIECES;
+use crate::server::net::transport::Transport;
+use crate::service::Splices;
+use crate::store::Store;
+
+#[derive(Default)]
+pub struct Outbox {
+    pub held: Buffer,
+    pub splices: Splices,
+}
+
+impl Outbox {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.held.is_empty() && self.splices.is_empty()
+    }
+
+    /// Sends about `most` bytes of the new `replies`, or else of those held, and keeps the rest.
+    #[inline]
+    pub fn send(
+        &mut self,
+        link: &mut Link<impl Transport>,
+        replies: &[u8],
+        most: usize,
+        store: &mut Store,
+    ) {
+        let bytes = if replies.is_empty() { self.held.data() } else { replies };
+        let sent = if self.splices.is_empty() && !bytes.is_empty() {
+            link.write(&mut [IoSlice::new(bytes)])
+        } else {
+            let pieces = self.splices.pieces(bytes, store, most).into_iter().map(IoSlice::new);
+            link.write(&mut pieces.collect::<ArrayVec<_, SLICE_PIECES>>())
+        };
+        let used = self.splices.advance(sent, store);
+        if link.is_gone() {
+            self.clear(store);
+        } else if !replies.is_empty() {
+            self.held.set(&replies[used..]);
+        } else if used > 0 {
+            self.held.consume(used);
+        }
+    }
+
+    pub fn clear(&mut self, store: &mut Store) {
+        self.held.set(b"");
+        self.splices.clear(store);
+    }
+}
