@@ -1,0 +1,10 @@
+//! `ebbcache-cli` as a script would run it.
+
+mod dumps;
+mod items;
+mod keys;
+mod locks;
+mod observing;
+mod options;
+mod scripts;
+mod support;
