@@ -127,7 +127,7 @@ pub fn zsh(program: &Program) -> String {
     );
     for &subcommand in program.subcommands {
         let flags = zsh_specifications(flags_of(subcommand));
-        script += &format!("*:{}) _arguments{flags} '*:argument: ' ;;\n", subcommand.0);
+        script += &format!("*:{}) _arguments{flags} '*:argument:()' ;;\n", subcommand.0);
     }
     script + "esac\n"
 }

@@ -12,7 +12,7 @@ server=
 trap '[ -z "$server" ] || kill -KILL "$server"; dpkg --purge ebbcache &>/dev/null; rm -rf "$scratch"' EXIT
 scripts/install-packages.sh fish lintian man-db memcached openssl systemd zsh
 export APT_CONFIG=$scratch/apt.conf DEBIAN_FRONTEND=noninteractive PATH=/usr/bin:/usr/sbin:$PATH
-echo 'APT::Get::Assume-Yes "true"; DPkg::Lock::Timeout "300"; quiet "2";' >"$APT_CONFIG"
+echo 'APT::Get::Assume-Yes "true"; DPkg::Lock::Timeout "300"; DPkg::Use-Pty "0";' >"$APT_CONFIG"
 # Slim images of Debian tell dpkg to leave out manuals.
 echo 'DPkg::Options:: "--path-include=/usr/share/*";' >>"$APT_CONFIG"
 
