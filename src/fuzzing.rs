@@ -53,12 +53,29 @@ pub fn snapshot(data: &[u8]) {
     assert_eq!(new_store().load(&saved[..]).unwrap().items, items);
 }
 
-/// Flags, the auth file, and the client's list of servers.
+/// Whatever is said is one line of plain text, and whatever is accepted can be served safely.
+fn check_start(environment: &Environment, words: Vec<&str>) {
+    let said = match config::parse_in(environment, words) {
+        Ok(Invocation::Serve(config)) => {
+            assert!(config.store.item_limit_bytes <= config.store.memory_bytes / 2);
+            assert_eq!(config.listeners.is_empty(), config.unix_socket.is_some());
+            assert!(config.udp_listeners.is_empty() || config.auth_file.is_none());
+            config.notices.concat()
+        }
+        Ok(Invocation::Print(_)) => return,
+        Err(cause) => cause.to_string(),
+    };
+    assert!(!said.contains(char::is_control), "{said:?}");
+}
+
+/// Flags, their variables, the auth file, and the client's list of servers.
 pub fn settings(data: &[u8]) {
-    let _ = Credentials::parse(data).map(|users| users.accept(b"user", data));
+    let _ = Credentials::parse(data).map(|users| users.on_host(b"host").accept(b"user", data));
     let text = String::from_utf8_lossy(data);
-    if let Err(cause) = crate::config::parse(text.split('\n')) {
-        assert!(!cause.to_string().contains('\n'));
-    }
+    let mut machine = Environment::default();
+    machine.memory.cgroup_bytes = Some(1024 * MIB);
+    check_start(&machine, text.split('\n').collect());
+    check_start(&Environment { options: data.into(), ..Environment::default() }, vec!["-p", "1"]);
+    check_start(&Environment { listen: text.as_ref().into(), ..machine }, vec!["-U", "1"]);
     let _ = crate::client::Client::connect(&text);
 }

@@ -8,6 +8,7 @@ use super::memory::Memory;
 
 /// Where memcached has Cyrus SASL look.
 const SASL_FOLDERS: &str = "/etc/sasl:/etc/sasl2";
+const SASL_DATABASE: &str = "/etc/sasldb2";
 
 /// The default is empty, so that parsing reads no file.
 #[derive(Default)]
@@ -22,6 +23,8 @@ pub struct Environment {
     pub sasl_passwords: Option<PathBuf>,
     /// `SASL_CONF_PATH`: each is a memcached.conf, or its folder.
     pub sasl_settings: Vec<PathBuf>,
+    /// The database that Cyrus SASL uses unless told otherwise, if it exists.
+    pub sasl_database: Option<PathBuf>,
     pub memory: Memory,
 }
 
@@ -35,6 +38,7 @@ impl Environment {
             port_file: variable("MEMCACHED_PORT_FILENAME").map(PathBuf::from),
             sasl_passwords: variable("MEMCACHED_SASL_PWDB").map(PathBuf::from),
             sasl_settings: env::split_paths(&sasl_settings).collect(),
+            sasl_database: Some(PathBuf::from(SASL_DATABASE)).filter(|path| path.exists()),
             ..Environment::without_variables()
         }
     }

@@ -7,8 +7,6 @@ use super::environment::Environment;
 use super::error::FlagError;
 use crate::text_file;
 
-const USUAL_DATABASE: &str = "/etc/sasldb2";
-
 /// The `NAME: VALUE` lines of memcached.conf.
 struct SaslSettings(Vec<(usize, String)>);
 
@@ -42,8 +40,7 @@ pub fn users_file(
     if let Some(file) = &environment.sasl_passwords {
         return Ok(file.clone());
     }
-    let usual = Some(USUAL_DATABASE).filter(|path| Path::new(path).exists());
-    match setting("sasldb_path").or(usual).map(PathBuf::from) {
+    match setting("sasldb_path").map(PathBuf::from).or(environment.sasl_database.clone()) {
         Some(path) if fs::read(&path).is_ok_and(|file| text_file::decode(&file).is_ok()) => {
             Ok(path)
         }

@@ -2,6 +2,8 @@
 
 mod observing;
 mod process;
+mod restarting;
+mod starting;
 
 use std::fs;
 use std::io::{Read, Write};
@@ -47,7 +49,6 @@ fn a_start_that_fails_names_the_cause() {
     assert!(failure(&format!("-d -p {port}")).contains("Address already in use"));
     assert!(failure("-m lots").contains("-m lots"));
     assert!(failure("--cpu 1023").contains("--cpu 1023"));
-    assert!(failure("-u no-such-user").contains("no such user"));
     assert!(failure("-Y /no/such/file").contains("auth file"));
 }
 

@@ -19,19 +19,47 @@ pub struct Server {
     pub early_log: String,
 }
 
+fn connect(address: &str) -> TcpStream {
+    let stream = TcpStream::connect(address).unwrap();
+    stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+    stream
+}
+
+/// Sends all, half-closes, and reads to the end.
+pub fn talk(address: &str, request: &[u8]) -> String {
+    let (mut stream, mut reply) = (connect(address), Vec::new());
+    stream.write_all(request).unwrap();
+    stream.shutdown(Shutdown::Write).unwrap();
+    stream.read_to_end(&mut reply).unwrap();
+    String::from_utf8_lossy(&reply).into()
+}
+
 impl Server {
     pub fn start(flags: &str) -> Server {
         Server::spawn(Command::new(PROGRAM).args(["-p", "0"]).args(flags.split_whitespace()))
     }
 
     pub fn spawn(command: &mut Command) -> Server {
+        let mut server = Server::launch(command);
+        server.wait_until_ready();
+        server
+    }
+
+    pub fn launch(command: &mut Command) -> Server {
         let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
         let log = BufReader::new(child.stderr.take().unwrap());
-        let mut server = Server { child, address: String::new(), log, early_log: String::new() };
-        server.early_log = server.log_until("listening on ");
-        let addresses = server.early_log.split("listening on ").last().unwrap();
-        server.address = addresses.split([',', ' ', '\n']).next().unwrap().into();
-        server
+        Server { child, address: String::new(), log, early_log: String::new() }
+    }
+
+    pub fn wait_until_ready(&mut self) {
+        self.early_log = self.log_until("listening on ");
+        let addresses = self.early_log.split("listening on ").last().unwrap();
+        self.address = addresses.split([',', ' ', '\n']).next().unwrap().into();
+    }
+
+    /// Waits for the server's end.
+    pub fn rest_of_log(&mut self) -> String {
+        std::io::read_to_string(&mut self.log).unwrap()
     }
 
     pub fn log_until(&mut self, text: &str) -> String {
@@ -43,18 +71,11 @@ impl Server {
     }
 
     pub fn connect(&self) -> TcpStream {
-        let stream = TcpStream::connect(&self.address).unwrap();
-        stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
-        stream
+        connect(&self.address)
     }
 
-    /// Sends all, half-closes, and reads to the end.
     pub fn talk(&self, request: impl AsRef<[u8]>) -> String {
-        let (mut stream, mut reply) = (self.connect(), Vec::new());
-        stream.write_all(request.as_ref()).unwrap();
-        stream.shutdown(Shutdown::Write).unwrap();
-        stream.read_to_end(&mut reply).unwrap();
-        String::from_utf8_lossy(&reply).into()
+        talk(&self.address, request.as_ref())
     }
 
     pub fn signal(&self, signal: Signal) {

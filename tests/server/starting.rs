@@ -1,0 +1,133 @@
+//! What the flags and the environment do to the process.
+
+use std::fs::{self, File};
+use std::process::Command;
+
+use nix::sys::signal::Signal::{SIGHUP, SIGTERM};
+use tempfile::tempdir;
+
+use crate::process::{PROGRAM, Server};
+use crate::{assert_answers, with_limit};
+
+fn program(flags: &str) -> Command {
+    let mut command = Command::new(PROGRAM);
+    command.args(["-p", "0"]).args(flags.split_whitespace());
+    command
+}
+
+/// A row of /proc/PID/status.
+fn status(server: &Server, name: &str) -> u64 {
+    let table = fs::read_to_string(format!("/proc/{}/status", server.child.id())).unwrap();
+    let row = table.lines().find_map(|row| row.strip_prefix(name)?.strip_prefix(':')).unwrap();
+    row.split_whitespace().next().unwrap().parse().unwrap()
+}
+
+#[test]
+fn the_first_line_says_when_only_this_machine_can_connect() {
+    let log = Server::start("").early_log.clone();
+    assert_eq!(log.lines().count(), 1);
+    assert!(log.contains("only this machine can connect") && log.contains("EBBCACHE_LISTEN"));
+    assert!(log.contains("listening on 127.0.0.1:"));
+    assert!(log.trim_end().rsplit(':').next().unwrap().parse::<u16>().is_ok());
+
+    let variables = [("EBBCACHE_LISTEN", "127.0.0.2"), ("EBBCACHE_OPTIONS", "-c 7 -m 8")];
+    let server = Server::spawn(program("-m 16").envs(variables));
+    assert!(server.early_log.starts_with("ebbcache: listening on 127.0.0.2:"));
+    assert!(server.talk("stats settings\r\n").contains("maxbytes 16777216\r\nSTAT maxconns 7\r\n"));
+}
+
+#[test]
+fn a_bad_flag_exits_with_64_and_another_failure_with_1() {
+    let code = |flags| program(flags).output().unwrap().status.code().unwrap();
+    assert_eq!(
+        ["--frob", "-m 0", "-Y /no/such/file", "-d -Y /no/such/file"].map(code),
+        [64, 64, 1, 1]
+    );
+    assert_eq!(["-h", "-V", "-i"].map(code), [0; 3]);
+}
+
+#[test]
+fn one_v_logs_no_connections() {
+    for (flags, logs_them) in [("-v", false), ("--verbose=2", false), ("-vv", true)] {
+        let mut server = Server::start(flags);
+        assert_answers(&mut server.connect());
+        server.signal(SIGTERM);
+        assert_eq!(server.rest_of_log().contains("connection"), logs_them, "{flags}");
+    }
+}
+
+#[test]
+fn a_pid_file_that_cannot_be_written_is_a_warning() {
+    let mut server = Server::start("-P /no/such/folder/pid");
+    server.log_until("warning: cannot write the pid file");
+    assert_answers(&mut server.connect());
+}
+
+#[test]
+fn memory_is_locked_or_else_there_is_a_warning() {
+    let mut server = with_limit("-l 64", "-k -m 8");
+    assert_eq!(server.talk(format!("ms k 500000\r\n{}\r\n", "v".repeat(500_000))), "HD\r\n");
+    // Root may be above the limit.
+    let is_locked = status(&server, "VmLck") > 0;
+    server.signal(SIGTERM);
+    assert_ne!(server.rest_of_log().contains("warning: -k: memory is not locked"), is_locked);
+}
+
+#[test]
+fn memory_is_taken_as_needed_unless_large_pages_are_asked_for() {
+    let resident_mib = |flags| status(&Server::start(flags), "RssAnon") >> 10;
+    assert!(resident_mib("-m 32 -L") >= 28);
+    assert!(resident_mib("-m 32") < 8);
+}
+
+#[test]
+fn a_daemon_keeps_its_folder_and_with_v_its_log_file() {
+    let folder = tempdir().unwrap();
+    let log = File::create(folder.path().join("log")).unwrap();
+    let mut command = program("-d -vv -A");
+    command.current_dir(&folder).env("MEMCACHED_PORT_FILENAME", "ports").stderr(log);
+    assert!(command.status().unwrap().success());
+    let read = |name| fs::read_to_string(folder.path().join(name)).unwrap();
+    let port: u16 = read("ports").strip_prefix("TCP INET: ").unwrap().trim().parse().unwrap();
+    let replies = crate::process::talk(&format!("127.0.0.1:{port}"), b"get logged\r\nstats\r\n");
+    let pid = replies.lines().find_map(|line| line.strip_prefix("STAT pid ")).unwrap();
+    let working_folder = fs::read_link(format!("/proc/{pid}/cwd"));
+    crate::process::talk(&format!("127.0.0.1:{port}"), b"shutdown\r\n");
+    assert_eq!(working_folder.unwrap(), folder.path().canonicalize().unwrap());
+    assert!(read("log").contains("get logged"));
+}
+
+#[test]
+fn sasl_users_come_from_the_password_file_with_or_without_this_hosts_name() {
+    let folder = tempdir().unwrap();
+    let (path, host) = (folder.path().join("pwdb"), nix::unistd::gethostname().unwrap());
+    fs::write(&path, format!("app@{}:one\nweb:two\n", host.display())).unwrap();
+    let server = Server::spawn(program("-S").env("MEMCACHED_SASL_PWDB", &path));
+    let log_in = |login: &str| server.talk(format!("set x 0 0 7\r\n{login}\r\n")) == "STORED\r\n";
+    assert_eq!(["app one", "web two", "app two"].map(log_in), [true, true, false]);
+    assert_eq!(server.talk("get k\r\n"), "CLIENT_ERROR unauthenticated\r\n");
+    let missing = program("-S").env("MEMCACHED_SASL_PWDB", "/no/such/file").output().unwrap();
+    assert_eq!(missing.status.code(), Some(1));
+}
+
+#[test]
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+fn under_drop_privileges_it_still_serves_reloads_and_saves() {
+    let folder = tempdir().unwrap();
+    fs::write(folder.path().join("users"), "app:secret\n").unwrap();
+    let start = || {
+        Server::spawn(program("-o drop_privileges -Y users -e cache -P pid").current_dir(&folder))
+    };
+    let (mut server, value) = (start(), "v".repeat(900_000));
+    let login = "set x 0 0 10\r\napp secret\r\n";
+    assert_eq!(status(&server, "Seccomp"), 2);
+    assert!(
+        server.talk(format!("{login}ms k 900000\r\n{value}\r\nstats\r\n")).ends_with("END\r\n")
+    );
+    server.signal(SIGHUP);
+    server.log_until("reloaded the auth file");
+    assert!(server.stop(SIGTERM).success() && !folder.path().join("pid").exists());
+    assert!(
+        start().talk(format!("{login}mg k v\r\n")) == format!("STORED\r\nVA 900000\r\n{value}\r\n")
+    );
+}
