@@ -95,14 +95,21 @@ pub(super) fn drop_unless_dead(backend: &mut dyn Backend, keys: &[Key]) -> Resul
 #[derive(Clone, Copy, Debug)]
 pub struct Terms {
     pub lease_time: Duration,
-    /// An item with less than this left is due for a refresh.
+    /// An item with no more than this left is due for a refresh.
     pub stale_time: Duration,
+}
+
+impl Terms {
+    pub(super) fn is_due(self, item: &Item) -> bool {
+        let left = item.expiry.and_then(Expiry::remaining);
+        !self.stale_time.is_zero() && left.is_some_and(|left| left <= self.stale_time)
+    }
 }
 
 /// What a caller that wants a value is told.
 pub enum Lease {
     Fresh(Item),
-    /// Another caller is refreshing it.
+    /// It is due for a refresh, which this caller has not won.
     Stale(Item),
     /// This caller is to compute it.
     Won(Grant),
@@ -116,8 +123,6 @@ pub enum Lease {
 pub struct Grant {
     /// Stores the value, unless the item has changed meanwhile.
     pub mode: StoreMode,
-    /// When the old value would have ended, had it not been leased.
-    pub stale_until: Option<Expiry>,
     /// The item that stands for the lease and its value, unless the lease is the backend's own.
     pub side_key: Option<(Key, String)>,
 }

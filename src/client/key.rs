@@ -35,6 +35,12 @@ impl Key {
         Ok(Key { hashed_from: if hashes_prefix { 0 } else { prefix.len() }, ..whole })
     }
 
+    /// Another key on the same server.
+    pub(super) fn neighbour(&self, prefix: &str) -> Result<Key> {
+        let whole = Key::new([prefix.as_bytes(), &self.bytes].concat())?;
+        Ok(Key { hashed_from: prefix.len() + self.hashed_from, ..whole })
+    }
+
     /// What is stored.
     pub fn as_bytes(&self) -> &[u8] {
         &self.bytes

@@ -1,5 +1,5 @@
-//! The right to compute a value, on any backend. One without leases of its own gets them from a
-//! second item, which only one caller can add.
+//! The right to compute a value, on any backend. For a refresh, and on a backend without leases of
+//! its own, it is a second item, which only one caller can add.
 
 use std::time::Duration;
 
@@ -9,34 +9,40 @@ use super::backend::{Ending, Grant, Lease, Terms};
 use super::key::unique_id;
 use super::{Backend, Item, Key, Outcome, Read, Result, StoreMode, Write};
 
+const SIDE_KEY_PREFIX: &str = "ebbcache-lease:";
+
 pub fn acquire(backend: &mut dyn Backend, key: &Key, terms: Terms) -> Result<Lease> {
-    if let Some(lease) = backend.native_lease(key, terms)? {
-        return Ok(lease);
-    }
-    let old = match read(backend, key)? {
-        Some(item) if is_fresh(&item, terms) => return Ok(Lease::Fresh(item)),
-        old => old,
+    let old = match look(backend, key, terms)? {
+        Some(Lease::Stale(item)) => Some(item),
+        Some(lease) => return Ok(lease),
+        None => None,
     };
-    // Hashed, as the key may have no room left for a prefix.
-    let side_key = Key::new(format!("lease:{:x}", Md5::digest(key.as_bytes())))?;
-    let token = unique_id();
-    match store(backend, &side_key, StoreMode::Add, &token, terms.lease_time) {
-        Ok(Outcome::Stored) => {}
-        Ok(_) => return Ok(old.map_or(Lease::Taken(StoreMode::Add), Lease::Stale)),
-        Err(error) => return Ok(Lease::Failed(error)),
+    Ok(claim(backend, key, old, terms).unwrap_or_else(Lease::Failed))
+}
+
+/// None for a miss that the backend has no lease for.
+pub fn look(backend: &mut dyn Backend, key: &Key, terms: Terms) -> Result<Option<Lease>> {
+    if let Some(lease) = backend.native_lease(key, terms)? {
+        return Ok(Some(lease));
+    }
+    let judge = |item| if terms.is_due(&item) { Lease::Stale(item) } else { Lease::Fresh(item) };
+    Ok(read(backend, key)?.map(judge))
+}
+
+fn claim(backend: &mut dyn Backend, key: &Key, old: Option<Item>, terms: Terms) -> Result<Lease> {
+    let mode = old.as_ref().map_or(StoreMode::Add, |item| StoreMode::if_unchanged(item.cas));
+    let by_digest = || Key::new(format!("{SIDE_KEY_PREFIX}{:x}", Md5::digest(key.as_bytes())));
+    let (side_key, token) = (key.neighbour(SIDE_KEY_PREFIX).or_else(|_| by_digest())?, unique_id());
+    if store(backend, &side_key, StoreMode::Add, &token, terms.lease_time)? != Outcome::Stored {
+        let served = old.filter(|_| !terms.stale_time.is_zero());
+        return Ok(served.map_or(Lease::Taken(mode), Lease::Stale));
     }
     // The last holder may have stored its value and left since the first read.
-    match read(backend, key) {
-        Ok(Some(item)) if is_fresh(&item, terms) => {
-            Ok(release(backend, &side_key, &token)
-                .map_or_else(Lease::Failed, |()| Lease::Fresh(item)))
-        }
-        Ok(old) => {
-            let mode = old.map_or(StoreMode::Add, |item| StoreMode::if_unchanged(item.cas));
-            Ok(Lease::Won(Grant { mode, stale_until: None, side_key: Some((side_key, token)) }))
-        }
-        Err(error) => Ok(Lease::Failed(error)),
+    let version = |item: Item| (item.cas, item.value);
+    if read(backend, key)?.map(version) != old.map(version) {
+        return release(backend, &side_key, &token).map(|()| Lease::Taken(mode));
     }
+    Ok(Lease::Won(Grant { mode, side_key: Some((side_key, token)) }))
 }
 
 pub fn end(backend: &mut dyn Backend, key: &Key, grant: &Grant, ending: Ending) -> Result<()> {
@@ -49,10 +55,6 @@ fn release(backend: &mut dyn Backend, side_key: &Key, token: &str) -> Result<()>
     ours.into_iter().try_for_each(|item| {
         store(backend, side_key, StoreMode::if_unchanged(item.cas), "", Duration::ZERO).map(drop)
     })
-}
-
-fn is_fresh(item: &Item, terms: Terms) -> bool {
-    item.expiry.and_then(|expiry| expiry.remaining()).is_none_or(|left| left >= terms.stale_time)
 }
 
 fn read(backend: &mut dyn Backend, key: &Key) -> Result<Option<Item>> {

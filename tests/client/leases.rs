@@ -1,5 +1,6 @@
 //! What `fetch` does where the meta protocol's leases differ from the other kind.
 
+use std::io::{Read, Write};
 use std::sync::mpsc::channel;
 use std::time::Duration;
 
@@ -33,6 +34,17 @@ fn through_a_proxy_that_knows_no_meta_commands() {
     let (cache, failures) = watched(Client::connect(&relay.address).unwrap());
     suite::computed_once(|| cache.clone());
     assert_eq!(failures(), [""; 0]);
+}
+
+#[test]
+fn an_item_that_another_client_invalidates_is_refreshed() {
+    let [server] = start();
+    let cache = Client::connect(&server.address().to_string()).unwrap();
+    cache.set("k", 1).unwrap();
+    let mut other = std::net::TcpStream::connect(server.address()).unwrap();
+    other.write_all(b"md k I\r\n").and_then(|()| other.read_exact(&mut [0; 4])).unwrap();
+    let served = || cache.serving_stale(AGES).fetch::<u8>("k", || unreachable!()).unwrap();
+    assert_eq!((cache.fetch("k", || served() + 1).unwrap(), served()), (2, 2));
 }
 
 #[test]

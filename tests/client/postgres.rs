@@ -154,6 +154,11 @@ fn connection_strings() {
         format!("postgresql:///postgres?host={folder}&port={port}&user=test"),
         format!("host={folder} port = {port} user='test' dbname=postgres sslmode=prefer"),
         format!("hostaddr=127.0.0.1 port={port} user=test dbname=postgres application_name='a b'"),
+        format!(
+            "host=127.0.0.1 port={port} user=test dbname=postgres tcp_user_timeout=9000 keepalives=1 \
+             keepalives_idle=60 keepalives_interval=5 load_balance_hosts=random channel_binding=prefer \
+             sslnegotiation=postgres target_session_attrs=read-write"
+        ),
         format!("host={folder}/absent,127.0.0.1 port={port} user=test dbname=postgres"),
     ];
     for parameters in good {
@@ -167,6 +172,7 @@ fn connection_strings() {
         ("sslmode=verify-full", "sslmode"),
         ("sslmode=allow", "sslmode"),
         ("sslmode=require", "TLS"),
+        ("channel_binding=require", "channel binding"),
         ("service=cache", "service"),
         ("passfile=pgpass", "passfile"),
         ("keepalives_count=3", "keepalives_count"),

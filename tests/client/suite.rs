@@ -252,13 +252,20 @@ pub fn stale_values(connect: impl Fn() -> Client) {
     let served = |key| second.fetch::<u8>(key, || unreachable!()).unwrap();
     // As if twelve minutes had passed.
     plain.expiring(3 * MINUTE).set_many([("k", 1), ("orphan", 1)]).unwrap();
-    assert_eq!(first.try_fetch::<u8, _>("k", || Err(served("k"))).unwrap(), Err(1));
+    // More failures than it has seconds left.
+    for _ in 0..200 {
+        assert_eq!(first.try_fetch::<u8, _>("k", || Err(served("k"))).unwrap(), Err(1));
+    }
     assert_eq!(first.fetch("k", || served("k") + 1).unwrap(), 2);
     assert_eq!(served("k"), 2);
 
     let hanging = first.lease_time(Duration::ZERO).fetch("orphan", || {
         let start = std::time::Instant::now();
-        while second.fetch("orphan", || 2).unwrap() != 2 {
+        while second
+            .fetch("orphan", || plain.get_item::<u8>("orphan").unwrap().unwrap().value + 1)
+            .unwrap()
+            != 2
+        {
             assert!(start.elapsed() < MINUTE, "nobody took over");
             std::thread::sleep(Duration::from_millis(20));
         }

@@ -131,13 +131,14 @@ impl<F: Backend, B: Backend> TwoLevel<F, B> {
         })
     }
 
-    /// A read does not fail for want of a copy.
-    fn follow_a_read<'a>(
+    /// Only an outright write fails for want of a copy.
+    fn follow_or_note<'a>(
         &mut self,
         seen: Seen,
         changes: impl IntoIterator<Item = (&'a Key, Change<'a>)>,
+        cause: Cause,
     ) {
-        if let Err(error) = self.follow(seen, changes, Cause::Read) {
+        if let Err(error) = self.follow(seen, changes, cause) {
             self.failures.push(error);
         }
     }
@@ -164,9 +165,11 @@ impl<F: Backend, B: Backend> TwoLevel<F, B> {
         let changes: Vec<_> = (writes.iter().enumerate())
             .map(|(at, (key, write))| (*key, self.copy_of_write(write, outcomes.get(at))))
             .collect();
-        let is_best_effort = writes.iter().all(|(_, write)| write.best_effort);
-        let cause = if is_best_effort { Cause::BestEffortWrite } else { Cause::Write };
-        after_a_write(result, self.follow(seen, changes, cause))
+        if writes.iter().all(|(_, write)| write.best_effort) {
+            self.follow_or_note(seen, changes, Cause::BestEffortWrite);
+            return result;
+        }
+        after_a_write(result, self.follow(seen, changes, Cause::Write))
     }
 }
 
@@ -221,7 +224,7 @@ impl<F: Backend, B: Backend> Backend for TwoLevel<F, B> {
             missing_keys.iter().zip(found.iter().map(Option::as_ref).map(change)).collect();
         match read.touch {
             Some(_) => self.follow(seen, changes, Cause::Write)?,
-            None => self.follow_a_read(seen, changes),
+            None => self.follow_or_note(seen, changes, Cause::Read),
         }
         missing.into_iter().zip(found).for_each(|(at, item)| items[at] = item);
         Ok(items)
@@ -282,17 +285,17 @@ impl<F: Backend, B: Backend> Backend for TwoLevel<F, B> {
             return Ok(Some(Lease::Fresh(copy)));
         }
         let seen = self.versions.see([key]);
-        let lease = lease::acquire(&mut self.back, key, terms)?;
-        if let Lease::Fresh(item) = &lease {
+        let lease = lease::look(&mut self.back, key, terms)?;
+        if let Some(Lease::Fresh(item)) = &lease {
             let due = item.expiry.map(|expiry| {
                 expiry
                     .remaining()
                     .map_or(expiry, |left| left.saturating_sub(terms.stale_time).into())
             });
             let change = self.copy_of_item(item, StoreMode::Add, due);
-            self.follow_a_read(seen, [(key, change)]);
+            self.follow_or_note(seen, [(key, change)], Cause::Read);
         }
-        Ok(Some(lease))
+        Ok(lease)
     }
 
     fn end_native_lease(&mut self, key: &Key, grant: &Grant, ending: Ending) -> Result<()> {

@@ -1,11 +1,13 @@
 //! Leases, by the meta protocol.
 //!
-//! On a miss, `mg` leaves an empty placeholder and tells one caller that it has won. It does the
-//! same for an item that is about to expire. The winner stores by CAS, so that a write or a delete
-//! in the meantime prevails.
+//! On a miss, `mg` leaves an empty placeholder and tells one caller that it has won. The winner
+//! stores by CAS, so that a write or a delete in the meantime prevails.
+//!
+//! A refresh is not won so. A win lasts as long as its item, so a winner that died would keep
+//! everyone else from refreshing.
 
 use std::fmt::Arguments;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use super::dialogue::Dialogue;
 use super::exchange::{Effort, run_one};
@@ -86,54 +88,29 @@ fn ask(server: &Server, verb: &str, key: &Key, flags: Arguments) -> Result<Reply
 
 pub fn lease(server: &Server, key: &Key, terms: Terms) -> Result<Lease> {
     let lease_time = exptime(terms.lease_time.into());
-    let recache = match terms.stale_time {
-        Duration::ZERO => String::new(),
-        stale_time => format!(" R{}", exptime(stale_time.into())),
-    };
-    let mut reply = ask(server, "mg", key, format_args!(" v f c t N{lease_time}{recache}"))?;
+    let reply = ask(server, "mg", key, format_args!(" v f c t N{lease_time}"))?;
     if !reply.is_hit {
         return Ok(Lease::Failed(Error::Server("the server has no room for a lease".into())));
     }
-    let (cas, left) =
-        (reply.number(b'c').unwrap_or(0), reply.number(b't').map(Duration::from_secs));
-    let (flags, mode) = (reply.number(b'f').unwrap_or(0), StoreMode::if_unchanged(cas));
-    // An empty value that is being refreshed looks the same, and is treated the same.
-    let is_placeholder = reply.value.is_empty() && flags == 0 && reply.is_leased();
-    if reply.has(b'W') {
-        if !is_placeholder {
-            // A win lasts as long as its item. So the item must outlast the refresh, and must end
-            // soon after if the winner dies.
-            ask(server, "mg", key, format_args!(" T{lease_time}"))?;
-        }
-        let end = left.and_then(|left| SystemTime::now().checked_add(left));
-        let stale_until = (!is_placeholder).then(|| end.map_or(Expiry::Never, Expiry::At));
-        return Ok(Lease::Won(Grant { mode, stale_until, side_key: None }));
+    let (flags, cas) = (reply.number(b'f').unwrap_or(0), reply.number(b'c').unwrap_or(0));
+    if reply.value.is_empty() && flags == 0 && reply.is_leased() {
+        let mode = StoreMode::if_unchanged(cas);
+        let won = reply.has(b'W').then_some(Grant { mode, side_key: None });
+        return Ok(won.map_or(Lease::Taken(mode), Lease::Won));
     }
-    let item = Item::new(std::mem::take(&mut reply.value), flags, cas);
-    let item = Item { expiry: Some(left.map_or(Expiry::Never, Expiry::After)), ..item };
-    Ok(match reply.is_leased() {
-        false => Lease::Fresh(item),
-        true if is_placeholder || (reply.has(b'X') && terms.stale_time.is_zero()) => {
-            Lease::Taken(mode)
-        }
-        true => Lease::Stale(item),
-    })
+    let expiry = reply.number(b't').map_or(Expiry::Never, |left| Duration::from_secs(left).into());
+    let is_invalidated = reply.has(b'X');
+    let item = Item { expiry: Some(expiry), ..Item::new(reply.value, flags, cas) };
+    Ok(if is_invalidated || terms.is_due(&item) { Lease::Stale(item) } else { Lease::Fresh(item) })
 }
 
-/// Lets the next caller win: deletes a placeholder, or marks an old value as stale and unwon.
+/// Deletes the placeholder, so that the next caller wins.
 pub fn give_up(server: &Server, key: &Key, grant: &Grant) -> Result<()> {
     let condition = match grant.mode {
         StoreMode::Cas(token) => format!(" C{token}"),
         _ => String::new(),
     };
-    let keeps = match grant.stale_until.map(Expiry::remaining) {
-        None => String::new(),
-        // Rounded down, or failing refreshes would keep a value for ever.
-        Some(Some(left)) if left.as_secs() == 0 => String::new(),
-        Some(Some(left)) => format!(" I T{}", exptime(Duration::from_secs(left.as_secs()).into())),
-        Some(None) => " I T0".into(),
-    };
-    ask(server, "md", key, format_args!("{condition}{keeps}")).map(drop)
+    ask(server, "md", key, format_args!("{condition}")).map(drop)
 }
 
 /// A classic `get` shows a placeholder as an empty value. This asks which those are.
