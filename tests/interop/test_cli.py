@@ -32,6 +32,8 @@ def test_inspect_raw_and_usage(server):
         facts = json.loads(cli(server, "inspect", "u:p:1", "--json"))
         assert [facts[name] for name in ["size", "ttl", "flags", "fetched"]] == [2, -1, 7, False]
     assert cli(server, "raw", "mg", "u:p:1", "v") == "VA 2\nhi\n"
+    # memcached's own upkeep may have its one crawler at first.
+    eventually(lambda: cli(server, "raw", "lru_crawler", "metadump", "hash").count("key=") == 2)
     rows = json.loads(cli(server, "usage", "u", "--json"))["prefixes"]
     shown = [(row["prefix"], row["no_ttl"], row["never_read"]) for row in rows]
     assert shown == [("u:s:", 0, 1), ("u:p:", 1, 0)]

@@ -14,7 +14,10 @@ use crate::names::Names;
 use crate::outcome::{Outcome, Result};
 use crate::screen::percent;
 
-const MOST_ROWS_BY_BYTES: usize = 10;
+/// On a terminal, more rows would push the hottest keys off the screen.
+const ROWS_ON_A_TERMINAL: usize = 10;
+/// A key with this share of the requests is shown all the same.
+const NOTABLE_SHARE: f64 = 0.02;
 
 /// Estimates, each for a second.
 #[derive(Default)]
@@ -160,8 +163,14 @@ pub fn run(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
         context.screen.line("no key has been busy in the last minute")?;
         return outcome;
     }
-    let by_bytes = hot.table(Order::Bytes).into_iter().take(1 + MOST_ROWS_BY_BYTES);
-    for line in hot.table(Order::Requests).into_iter().chain([String::new()]).chain(by_bytes) {
+    let (mut by_requests, mut by_bytes) = (hot.table(Order::Requests), hot.table(Order::Bytes));
+    if context.screen.is_terminal {
+        let is_notable = |key: &&HotKey| key.rates.requests >= NOTABLE_SHARE * hot.total.requests;
+        by_requests
+            .truncate(1 + hot.keys.values().filter(is_notable).count().max(ROWS_ON_A_TERMINAL));
+        by_bytes.truncate(1 + ROWS_ON_A_TERMINAL);
+    }
+    for line in [by_requests, by_bytes].join(&String::new()) {
         context.screen.line(line)?;
     }
     outcome

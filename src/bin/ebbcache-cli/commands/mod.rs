@@ -170,6 +170,7 @@ pub fn advice(word: &[u8]) -> Option<String> {
     let own_names = names().chain(ALIASES.map(|alias| alias.0)).chain(["quit"]);
     Some(match foreign.map(|found| found.0).or_else(|| nearest(&name, own_names))? {
         "flush-all" => "did you mean `flush-all`, which drops every item?".into(),
+        "quit" if name == "quit" => "it is for the prompt".into(),
         meant => format!("did you mean `{meant}`?"),
     })
 }

@@ -19,6 +19,7 @@ struct Request {
     bytes: Vec<u8>,
     stores: bool,
     gets: bool,
+    crawls: bool,
     expects_a_reply: bool,
 }
 
@@ -35,6 +36,7 @@ fn compose(words: &[&[u8]]) -> Result<Request> {
             || (verb.starts_with(b"m") && Words(line).skip(2).any(|flag| flag == b"q"));
         request.expects_a_reply |= !is_quiet && !matches!(&*verb, b"quit" | b"end" | b"shutdown");
         request.gets |= matches!(&*verb, b"get" | b"gets" | b"gat" | b"gats");
+        request.crawls |= verb == b"lru_crawler";
         let length_at = match &*verb {
             b"set" | b"add" | b"replace" | b"append" | b"prepend" | b"cas" => 4,
             b"ms" => 2,
@@ -92,6 +94,10 @@ fn exchange(link: &mut Link, request: &Request, label: &str, screen: &mut Screen
             refusal.get_or_insert_with(|| visible(&line));
         } else if replies == 0 {
             is_met = !(starts_with_any(&MISSES) || (request.gets && line == b"END"));
+        }
+        if request.crawls && matches!(&*line, b"END" | b"EN") {
+            // After a crawl, memcached looks at its input only when more comes.
+            let _ = link.send(b"quit\r\n");
         }
         replies += 1;
         screen.line([label.as_bytes(), &line].concat())?;
