@@ -79,8 +79,8 @@ impl Explainer {
     fn fault_of_certificate(&self, error: &CertificateError) -> String {
         use CertificateError::*;
         let file = self.trust_file.as_deref().unwrap_or(Path::new("the trusted certificates"));
-        let theirs = format!("{}.crt", self.peer.name());
-        let renew = reissue(&theirs, self.peer.extension());
+        let [theirs, their_key] = ["crt", "key"].map(|kind| format!("{}.{kind}", self.peer.name()));
+        let renew = reissue(&their_key, self.peer.extension());
         let pin_or_renew =
             format!("add it to that file (cat {theirs} >> {}), or reissue it: {renew}", word(file));
         match error {
@@ -105,7 +105,7 @@ impl Explainer {
                     "is not for {}, but for {}; ask for a name that it has, or reissue it: {}",
                     expected.to_str(),
                     host_names(presented),
-                    reissue(&theirs, &format!("subjectAltName={kind}:{}", expected.to_str()))
+                    reissue(&their_key, &format!("subjectAltName={kind}:{}", expected.to_str()))
                 )
             }
             InvalidPurpose | InvalidPurposeContext { .. } => {
@@ -160,7 +160,7 @@ impl Explainer {
         };
         let (path, certificate) = (&identity.path, &identity.certificate);
         let role = if self.peer == Role::Server { Role::Client } else { Role::Server };
-        let renew = reissue(&word(path), role.extension());
+        let renew = reissue(&word(&identity.key_path), role.extension());
         let pin_or_renew = format!("have it trust that very file, or reissue it: {renew}");
         let advice = match alert {
             Alert::CertificateExpired => format!("reissue it: {renew}"),

@@ -13,6 +13,7 @@ use super::remedy::{NEW_KEY, word};
 #[derive(Clone, Debug)]
 pub struct Identity {
     pub(super) path: PathBuf,
+    pub(super) key_path: PathBuf,
     pub(super) certificate: Certificate,
     signer: Arc<CertifiedKey>,
 }
@@ -44,7 +45,7 @@ impl Identity {
             ));
         }
         let signer = Arc::new(CertifiedKey::new(chain, key));
-        Ok(Identity { path: chain_path.into(), certificate, signer })
+        Ok(Identity { path: chain_path.into(), key_path: key_path.into(), certificate, signer })
     }
 
     pub fn resolver(&self) -> Arc<SingleCertAndKey> {

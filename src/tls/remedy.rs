@@ -14,10 +14,10 @@ pub fn word(path: &Path) -> String {
     format!("'{}'", path.replace('\'', r"'\''"))
 }
 
-/// Has an authority sign a certificate's key and subject anew, as version 3 with this extension.
-pub fn reissue(certificate: &str, extension: &str) -> String {
+/// Has an authority sign a version 3 certificate for a key, with this extension.
+pub fn reissue(key: &str, extension: &str) -> String {
     format!(
-        "echo {extension} | openssl x509 -in {certificate} -CA ca.crt -CAkey ca.key \
-         -days 365 -clrext -extfile /dev/stdin -out new.crt"
+        "openssl req -x509 -key {key} -subj /CN=NAME -CA ca.crt -CAkey ca.key -days 365 \
+         -addext basicConstraints=CA:FALSE -addext {extension} -out new.crt"
     )
 }

@@ -8,7 +8,7 @@ import ssl
 import pytest
 from pymemcache.client.base import Client
 from pymemcache.exceptions import MemcacheClientError
-from support import PROGRAMS, cli, free_ports, run, talk
+from support import PROGRAMS, cli, eventually, free_ports, run, talk
 
 
 def trusting(secrets):
@@ -28,6 +28,18 @@ def test_pymemcache_logs_in_over_tls(ebbcache, secrets, tls_flags):
     assert client.set("login", "app secret")
     values = {f"k{n}": bytes([n]) * 900_000 for n in range(20)}
     assert (client.set_many(values), client.get_many(values) == values) == ([], True)
+
+
+def test_no_command_is_lost_when_the_client_closes_without_reading(ebbcache, secrets, tls_flags):
+    """With a session ticket unread, the close is a reset."""
+    port, context, keys = ebbcache(*tls_flags), trusting(secrets), [f"k{n}" for n in range(200)]
+    reader = Client(("127.0.0.1", port), tls_context=context, default_noreply=False)
+    assert reader.set_many(dict.fromkeys(keys, b"v")) == []
+    for key in keys:
+        client = Client(("127.0.0.1", port), tls_context=context)
+        client.delete(key)
+        client.close()
+    eventually(lambda: reader.get_many(keys) == {})
 
 
 def test_dalli_logs_in_over_tls(ebbcache, secrets, tls_flags):
