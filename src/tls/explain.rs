@@ -78,7 +78,7 @@ impl Explainer {
 
     fn fault_of_certificate(&self, error: &CertificateError) -> String {
         use CertificateError::*;
-        let file = self.trust_file.as_deref().unwrap_or(Path::new("the trusted certificates"));
+        let file = self.trust_file.as_deref().unwrap_or(Path::new("ssl_ca_cert"));
         let [theirs, their_key] = ["crt", "key"].map(|kind| format!("{}.{kind}", self.peer.name()));
         let renew = reissue(&their_key, self.peer.extension());
         let pin_or_renew =

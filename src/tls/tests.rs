@@ -147,6 +147,14 @@ fn a_pin_holds_from_its_first_second_to_its_last() {
 }
 
 #[test]
+fn without_a_trusted_file_no_certificate_is_accepted() {
+    let der = &pem::certificates(&fixture("self-signed.crt")).unwrap()[0];
+    let (verifier, now) = (ClientVerifier::mandatory(Trust::nobody()), Year2030.current_time());
+    assert!(verifier.offer_client_auth() && verifier.client_auth_mandatory());
+    assert!(verifier.verify_client_cert(der, &[], now.unwrap()).is_err());
+}
+
+#[test]
 fn a_key_must_be_that_of_its_certificate_in_any_version() {
     for certificate in ["self-signed.crt", "version-1.crt"].map(fixture) {
         assert!(Identity::load(&certificate, &fixture("peer.key")).is_ok());

@@ -33,6 +33,10 @@ fn algorithms() -> &'static WebPkiSupportedAlgorithms {
 }
 
 impl Trust {
+    pub fn nobody() -> Arc<Trust> {
+        Arc::new(Trust { authorities: RootCertStore::empty().into(), pins: Vec::new() })
+    }
+
     pub fn load(path: &Path) -> Result<Arc<Trust>, String> {
         let (mut authorities, mut pins) = (RootCertStore::empty(), Vec::new());
         for der in pem::certificates(path)? {
@@ -134,7 +138,8 @@ macro_rules! signature_checks {
 #[derive(Debug)]
 pub struct ClientVerifier {
     trust: Arc<Trust>,
-    chains: Arc<dyn ClientCertVerifier>,
+    /// None if there is no authority.
+    chains: Option<Arc<dyn ClientCertVerifier>>,
     is_mandatory: bool,
 }
 
@@ -144,7 +149,7 @@ impl ClientVerifier {
         let chains =
             WebPkiClientVerifier::builder_with_provider(authorities, provider().clone().into())
                 .build()
-                .expect("there is an authority, and no revocation list");
+                .ok();
         ClientVerifier { trust, chains, is_mandatory: true }
     }
 
@@ -160,7 +165,7 @@ impl ClientCertVerifier for ClientVerifier {
     }
 
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
-        self.chains.root_hint_subjects()
+        self.chains.as_ref().map_or(&[], |chains| chains.root_hint_subjects())
     }
 
     fn verify_client_cert(
@@ -170,7 +175,8 @@ impl ClientCertVerifier for ClientVerifier {
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
         let Some(pin) = self.trust.pin(shown) else {
-            return self.chains.verify_client_cert(shown, intermediates, now);
+            let chains = self.chains.as_ref().ok_or(CertificateError::UnknownIssuer)?;
+            return chains.verify_client_cert(shown, intermediates, now);
         };
         check_pin(pin, certificate::FOR_CLIENTS, now)?;
         Ok(ClientCertVerified::assertion())

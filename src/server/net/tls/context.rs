@@ -24,30 +24,30 @@ pub struct Context {
 }
 
 struct Loaded {
-    /// One for each demand that a listener can make. They share no sessions, or one that began
-    /// without a certificate could be resumed where one is required.
-    configs: Vec<(ClientCertificates, Arc<ServerConfig>)>,
+    // One for each demand that a listener can make. They share no sessions, or one that began
+    // without a certificate could be resumed where one is required.
+    ignoring: Arc<ServerConfig>,
+    checking: Arc<ServerConfig>,
+    requiring: Arc<ServerConfig>,
     explainer: Rc<Explainer>,
 }
 
 impl Loaded {
     fn read(settings: &config::Tls) -> Result<Loaded, String> {
         let identity = Identity::load(&settings.certificate_chain, &settings.key)?;
-        let mut verifiers: Vec<(_, Arc<dyn ClientCertVerifier>)> =
-            vec![(ClientCertificates::Ignored, Arc::new(NoClientAuth))];
-        if let Some(trust) = settings.client_authority.as_deref().map(Trust::load).transpose()? {
-            let optional = Arc::new(ClientVerifier::optional(trust.clone()));
-            verifiers.push((ClientCertificates::CheckedIfSent, optional));
-            verifiers
-                .push((ClientCertificates::Required, Arc::new(ClientVerifier::mandatory(trust))));
-        }
-        let configs = verifiers.into_iter().map(|(demand, verifier)| {
-            configure(settings, &identity, verifier).map(|config| (demand, Arc::new(config)))
-        });
-        let configs = configs.collect::<Result<_, _>>()?;
         let trust_file = settings.client_authority.clone();
-        let explainer = Explainer { peer: Role::Client, trust_file, identity: Some(identity) };
-        Ok(Loaded { configs, explainer: Rc::new(explainer) })
+        let trust = trust_file.as_deref().map_or(Ok(Trust::nobody()), Trust::load)?;
+        let with = |verifier| configure(settings, &identity, verifier).map(Arc::new);
+        Ok(Loaded {
+            ignoring: with(Arc::new(NoClientAuth))?,
+            checking: with(Arc::new(ClientVerifier::optional(trust.clone())))?,
+            requiring: with(Arc::new(ClientVerifier::mandatory(trust)))?,
+            explainer: Rc::new(Explainer {
+                peer: Role::Client,
+                trust_file,
+                identity: Some(identity),
+            }),
+        })
     }
 }
 
@@ -85,9 +85,11 @@ impl Context {
     }
 
     pub fn accept(&self, demand: ClientCertificates) -> io::Result<Box<Tls>> {
-        let Loaded { configs, explainer } = &*self.loaded.borrow();
-        let Some((_, config)) = configs.iter().find(|(met, _)| *met == demand) else {
-            return Err(io::Error::other("there is no ssl_ca_cert to check clients against"));
+        let Loaded { ignoring, checking, requiring, explainer } = &*self.loaded.borrow();
+        let config = match demand {
+            ClientCertificates::Ignored => ignoring,
+            ClientCertificates::CheckedIfSent => checking,
+            ClientCertificates::Required => requiring,
         };
         let connection =
             ServerConnection::new(config.clone()).map_err(|error| explainer.explain(&error))?;
