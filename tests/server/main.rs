@@ -4,6 +4,7 @@ mod observing;
 mod process;
 mod restarting;
 mod starting;
+mod udp;
 
 use std::fs;
 use std::io::{Read, Write};

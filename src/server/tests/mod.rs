@@ -1,5 +1,6 @@
 //! The hub with fake sockets and a virtual clock. A seed replays any failure.
 
+mod handshakes;
 mod histories;
 mod pipelines;
 mod slow_clients;

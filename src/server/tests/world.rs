@@ -29,6 +29,8 @@ pub struct Wire {
     is_reset: bool,
     wants_room: bool,
     pub is_output_closed: bool,
+    /// As under TLS: what arrives is the transport's own.
+    pub is_handshaking: bool,
     /// Reads, writes and acknowledgements.
     pub calls: [usize; 3],
 }
@@ -39,6 +41,9 @@ impl Transport for FakeSocket {
     fn read(&mut self, spaces: &mut [IoSliceMut]) -> io::Result<usize> {
         let wire = &mut *self.0.borrow_mut();
         wire.calls[0] += 1;
+        if wire.is_handshaking {
+            wire.to_server.clear();
+        }
         match wire.to_server.make_contiguous().len() {
             0 if wire.is_reset => Err(ErrorKind::ConnectionReset.into()),
             0 if !wire.has_fin => Err(ErrorKind::WouldBlock.into()),
@@ -83,6 +88,14 @@ impl Transport for FakeSocket {
     fn has_delivered_all(&self) -> bool {
         self.0.borrow().to_client.is_empty()
     }
+
+    fn is_handshaking(&self) -> bool {
+        self.0.borrow().is_handshaking
+    }
+
+    fn held_bytes(&self) -> usize {
+        usize::from(self.is_handshaking())
+    }
 }
 
 pub struct Client {
@@ -117,10 +130,15 @@ impl World {
     }
 
     pub fn connect(&mut self, window: usize) -> Client {
-        let client = Client {
-            id: self.hub.next_id(),
-            wire: Rc::new(RefCell::new(Wire { window, ..Wire::default() })),
-        };
+        self.add(Wire { window, ..Wire::default() })
+    }
+
+    pub fn connect_handshaking(&mut self) -> Client {
+        self.add(Wire { window: usize::MAX, is_handshaking: true, ..Wire::default() })
+    }
+
+    fn add(&mut self, wire: Wire) -> Client {
+        let client = Client { id: self.hub.next_id(), wire: Rc::new(RefCell::new(wire)) };
         self.hub.add(
             FakeSocket(client.wire.clone()),
             Protocol::Auto,
