@@ -53,7 +53,7 @@ LINES = {
     "hash_algorithm=murmur3",
     "many requests a turn": "-m 131072 --extended=modern,hash_algorithm=jenkins -R 2000",
     "a store that never evicts": "-M -C -F -A -m 32",
-    "large pages and cores": "-L -m 32 -r",
+    "large pages and cores": "-L -m 64 -r",
     "a timeout": "-o idle_timeout=600,no_lru_maintainer",
     "TLS files, with TLS off": "-o ssl_chain_cert=tls.crt,ssl_key=tls.key",
     "extstore's tuning, with extstore off": "-o ext_item_size=512",
