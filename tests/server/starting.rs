@@ -64,6 +64,15 @@ fn a_pid_file_that_cannot_be_written_is_a_warning() {
 }
 
 #[test]
+fn r_raises_the_limit_on_core_files() {
+    let server = with_limit("-Sc 0", "-r");
+    let limits = fs::read_to_string(format!("/proc/{}/limits", server.child.id())).unwrap();
+    let row = limits.lines().find_map(|row| row.strip_prefix("Max core file size")).unwrap();
+    let soft_and_hard: Vec<_> = row.split_whitespace().take(2).collect();
+    assert_eq!(soft_and_hard[0], soft_and_hard[1]);
+}
+
+#[test]
 fn memory_is_locked_or_else_there_is_a_warning() {
     let mut server = with_limit("-l 64", "-k -m 8");
     assert_eq!(server.talk(format!("ms k 500000\r\n{}\r\n", "v".repeat(500_000))), "HD\r\n");

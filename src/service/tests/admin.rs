@@ -3,7 +3,7 @@ use std::collections::{HashMap, HashSet};
 use super::{TestPeer, check};
 
 impl TestPeer {
-    fn stats(&mut self, group: &str) -> HashMap<String, String> {
+    pub(super) fn stats(&mut self, group: &str) -> HashMap<String, String> {
         let reply = self.say(&format!("stats {group}|"));
         let lines = reply.strip_suffix("END|").unwrap().split_terminator('|');
         let pair = |line: &str| match line.split(' ').collect::<Vec<_>>()[..] {
@@ -13,7 +13,7 @@ impl TestPeer {
         lines.map(pair).collect()
     }
 
-    fn check_stats(&mut self, group: &str, expected: &str) {
+    pub(super) fn check_stats(&mut self, group: &str, expected: &str) {
         let stats = self.stats(group);
         for (name, value) in expected.split(' ').filter_map(|pair| pair.split_once('=')) {
             assert_eq!(stats.get(name).map(String::as_str), Some(value), "{name}");

@@ -4,6 +4,7 @@ mod admin;
 mod binary;
 mod classic;
 mod datagrams;
+mod differences;
 mod login;
 mod meta;
 mod shell;
