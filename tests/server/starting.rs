@@ -107,6 +107,13 @@ fn a_daemon_keeps_its_folder_and_with_v_its_log_file() {
 }
 
 #[test]
+fn a_daemon_lets_go_of_a_pipe() {
+    let mut server = Server::start("-d -v -A");
+    server.rest_of_log();
+    assert_eq!(server.talk("mn\r\nshutdown\r\n"), "MN\r\n");
+}
+
+#[test]
 fn sasl_users_come_from_the_password_file_with_or_without_this_hosts_name() {
     let folder = tempdir().unwrap();
     let (path, host) = (folder.path().join("pwdb"), nix::unistd::gethostname().unwrap());
