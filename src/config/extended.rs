@@ -6,7 +6,7 @@ use super::numbers;
 use super::settings::{KeyFormat, Tls};
 use crate::limits::KIB;
 
-/// They tune memcached's hash table, slabs, LRU or logger.
+/// They tune memcached's hash table, slabs, LRU, logger or OpenSSL.
 const WITHOUT_EFFECT: &str = "\
     hash_algorithm hashpower hot_lru_pct hot_max_factor inline_ascii_resp lru_crawler \
     lru_crawler_sleep lru_crawler_tocrawl lru_maintainer maxconns_fast modern no_chunked_items \
@@ -14,7 +14,7 @@ const WITHOUT_EFFECT: &str = "\
     no_maxconns_fast no_modern no_slab_automove no_slab_reassign read_buf_mem_limit \
     relaxed_privileges resp_obj_mem_limit slab_automove slab_automove_freeratio \
     slab_automove_ratio slab_automove_window slab_chunk_max slab_reassign slab_sizes \
-    tail_repair_time temporary_ttl track_sizes \
+    ssl_kernel_tls tail_repair_time temporary_ttl track_sizes \
     warm_lru_pct warm_max_factor watcher_logbuf_size worker_logbuf_size";
 
 pub const NO_PROXY: &str =
@@ -87,10 +87,6 @@ impl Extended {
             ("ssl_keyformat", "2") => self.tls().key_format = KeyFormat::Der,
             ("ssl_keyformat", _) => return problem("expected 1 for PEM, or 2 for DER"),
             ("ssl_session_cache", _) => self.tls().caches_sessions = true,
-            ("ssl_kernel_tls", _) => {
-                self.tls().asks_for_kernel_tls = true;
-                self.without_effect.push(format!("-o {name}"));
-            }
             ("ssl_wbuf_size", _) => {
                 if let Ok(kilobytes) = value.parse::<u32>() {
                     self.tls().write_buffer_bytes = kilobytes as usize * KIB;

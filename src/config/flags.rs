@@ -27,7 +27,7 @@ pub fn config(mut given: Arguments, environment: &Environment) -> Result<Config,
     let protocol = protocol.unwrap_or(Protocol::Auto);
     let tls = tls(&mut given, extended.tls)?;
     let places = listen::places(&mut given, &environment.listen, protocol, tls.as_ref())?;
-    check_safety(&given, &places, tls.as_ref())?;
+    check_safety(&mut given, &places, tls.as_ref())?;
     note_tuning(&mut given, extended.without_effect);
 
     let mode = |text: &str| u32::from_str_radix(text, 8).ok().filter(|&mode| mode <= 0o7777);
@@ -155,22 +155,26 @@ fn tls(given: &mut Arguments, options: Option<Tls>) -> Result<Option<Tls>, FlagE
 }
 
 /// Refuses a way in that would go around a login or TLS.
-fn check_safety(given: &Arguments, places: &Places, tls: Option<&Tls>) -> Result<(), FlagError> {
+fn check_safety(
+    given: &mut Arguments,
+    places: &Places,
+    tls: Option<&Tls>,
+) -> Result<(), FlagError> {
+    if !places.udp.is_empty() && (given.has("Y") || given.has("S")) {
+        return Err(FlagError::Combination(
+            "UDP has no logins, so -U cannot be used with -Y or -S",
+        ));
+    }
+    let Some(tls) = tls else { return Ok(()) };
+    if places.unix_socket.is_some() {
+        return Err(FlagError::Combination("-Z cannot be used with -s: TLS is for TCP listeners"));
+    }
     let checks_clients = |tcp: &Endpoint| tcp.client_certificates != ClientCertificates::Ignored;
-    Err(FlagError::Combination(match tls {
-        _ if !places.udp.is_empty() && (given.has("Y") || given.has("S")) => {
-            "UDP has no logins, so -U cannot be used with -Y or -S"
-        }
-        Some(_) if places.unix_socket.is_some() => {
-            "-Z cannot be used with -s: TLS is for TCP listeners"
-        }
-        Some(Tls { client_authority: None, verify_mode, .. })
-            if *verify_mode > 0 || places.tcp.iter().any(checks_clients) =>
-        {
-            "-o ssl_verify_mode and mtls: need -o ssl_ca_cert=FILE"
-        }
-        _ => return Ok(()),
-    }))
+    if tls.client_authority.is_none() && places.tcp.iter().any(checks_clients) {
+        let notice = "warning: without -o ssl_ca_cert=FILE, no client's certificate is accepted";
+        given.notices.push(notice.into());
+    }
+    Ok(())
 }
 
 fn note_tuning(given: &mut Arguments, options: Vec<String>) {

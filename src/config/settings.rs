@@ -102,7 +102,6 @@ pub struct Tls {
     pub ciphers: Option<String>,
     pub write_buffer_bytes: usize,
     pub caches_sessions: bool,
-    pub asks_for_kernel_tls: bool,
 }
 
 impl Default for Tls {
@@ -117,14 +116,13 @@ impl Default for Tls {
             ciphers: None,
             write_buffer_bytes: 16 * KIB,
             caches_sessions: false,
-            asks_for_kernel_tls: false,
         }
     }
 }
 
 impl Tls {
     /// What a listener without a prefix demands.
-    pub fn client_certificates(&self) -> ClientCertificates {
+    fn client_certificates(&self) -> ClientCertificates {
         match self.verify_mode {
             0 => ClientCertificates::Ignored,
             1 => ClientCertificates::CheckedIfSent,

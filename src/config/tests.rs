@@ -79,12 +79,12 @@ fn a_prefix_overrides_the_verify_mode() {
         demands,
         [(true, CheckedIfSent), (true, Required), (true, Ignored), (false, Ignored)]
     );
-    for (flags, cause) in
-        [("-l mtls:a", "ssl_ca_cert"), ("-o ssl_verify_mode=2", "ssl_ca_cert"), ("-s socket", "-s")]
-    {
-        let line = format!("-Z -o ssl_chain_cert=crt {flags}");
-        assert!(try_config(&Environment::default(), &line).unwrap_err().contains(cause));
+    let config =
+        |flags| try_config(&Environment::default(), &format!("-Z -o ssl_chain_cert=crt {flags}"));
+    for flags in ["-l mtls:a", "-o ssl_verify_mode=2"] {
+        assert!(config(flags).unwrap().notices[0].contains("ssl_ca_cert"));
     }
+    assert!(config("-s socket").unwrap_err().contains("-s"));
 }
 
 #[test]

@@ -5,6 +5,7 @@ import pwd
 import shlex
 import shutil
 import socket
+import ssl
 import subprocess
 import tempfile
 from pathlib import Path
@@ -186,6 +187,21 @@ def test_a_sasl_client_logs_in_with_the_short_name(start, program, folder):
     assert client("secret").set("k", "v")
     with pytest.raises(pylibmc.Error):
         client("wrong").get("k")
+
+
+def test_tls_udp_and_metrics_work_under_drop_privileges(ebbcache, secrets, tls_flags):
+    other = free_ports()
+    port = ebbcache(*tls_flags, "-U", other, f"--metrics=127.0.0.1:{other}", "-odrop_privileges")
+    context = ssl.create_default_context(cafile=secrets / "ca.crt")
+    plain = socket.create_connection(("127.0.0.1", port), timeout=20)
+    with context.wrap_socket(plain, server_hostname="localhost") as peer:
+        peer.sendall(b"refresh_certs\r\nms k 2\r\nhi\r\nquit\r\n")
+        assert peer.makefile("rb").read() == b"OK\r\nHD\r\n"
+    with socket.socket(type=socket.SOCK_DGRAM) as peer:
+        peer.settimeout(20)
+        peer.sendto(b"\0\1\0\0\0\1\0\0mg k v\r\n", ("127.0.0.1", other))
+        assert peer.recv(100)[8:] == b"VA 2\r\nhi\r\n"
+    assert b"memcached_up 1" in talk(other, b"GET /metrics HTTP/1.0\r\n\r\n")
 
 
 def test_systemds_own_activator_passes_the_socket(start, program):
