@@ -132,6 +132,8 @@ pub const WITHHOLD_MS: u64 = 800;
 pub const HANDSHAKE_MS: u64 = 10_000;
 /// How long a server that stops goes on sending the replies that it owes.
 pub const STOP_MS: u64 = 5000;
+/// How long it still takes requests, so that a client that has just connected is served.
+pub const STOP_GRACE_MS: u64 = 50;
 /// Between two warnings of a kind that clients can cause.
 pub const WARNING_INTERVAL_MS: u64 = 10_000;
 

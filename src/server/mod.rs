@@ -1,5 +1,6 @@
 //! The loop, listeners, connections, buffers, the clock and the process.
 
+mod admission;
 mod assembly;
 mod connection;
 mod error;

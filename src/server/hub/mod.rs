@@ -87,7 +87,6 @@ impl<T: Transport> Hub<T> {
         !self.schedule.is_empty()
     }
 
-    /// From here on, a connection is closed as soon as it is owed nothing.
     pub fn stop(&mut self) {
         self.is_stopping = true;
     }

@@ -52,9 +52,6 @@ impl<T: Transport> Hub<T> {
         if self.sweeps.due_ms.is_some_and(|at| at <= now.uptime_ms) {
             self.sweep_some(now);
         }
-        if self.is_stopping {
-            self.wind_down(now);
-        }
         while let Some(id) = self.service.take_watcher_with_news() {
             self.rouse(id);
         }
@@ -162,7 +159,8 @@ impl<T: Transport> Hub<T> {
         self.give_up_the_most_silent(hoards, now);
     }
 
-    fn wind_down(&mut self, now: Now) {
+    /// Closes the connections that are owed nothing.
+    pub fn wind_down(&mut self, now: Now) {
         let waiting = self.entries.iter().filter(|(_, entry)| entry.awaits == Next::Event);
         for id in waiting.map(|(id, _)| id).collect::<Vec<_>>() {
             let next = self.entries[id].connection.wind_down(&self.budget);

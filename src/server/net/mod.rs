@@ -2,6 +2,7 @@
 
 pub mod acceptor;
 mod activation;
+pub mod busy_poll;
 pub mod listener;
 pub mod metrics;
 pub mod socket;

@@ -167,10 +167,10 @@ fn a_stop_sends_what_is_owed_and_waits_for_nothing_else() {
     world.ask(&idle, &set("a", 0, &large));
     world.send(&typist, b"get a");
     world.send(&reader, b"get a\r\nget a\r\n");
-    world.hub.stop();
     let mut replies = Vec::new();
     while world.hub.connections() > 0 {
         world.turn();
+        world.hub.wind_down(world.now);
         replies.extend(world.receive(&reader, 100_000));
         assert!(world.turns < 100 && (idle.is_closed() || replies.len() < 300_000));
     }
