@@ -100,7 +100,7 @@ impl Loader<'_> {
 }
 
 impl Store {
-    /// Fills an empty store. The checksum comes last, so after an error the store must be dropped.
+    /// Fills an empty store. The checksum comes last, so after an error it must be flushed.
     pub fn load(&mut self, file: impl Read) -> Result<Loaded, LoadError> {
         let mut input = Input::new(file);
         if !input.has(MAGIC.len())? || input.take()? != *MAGIC {

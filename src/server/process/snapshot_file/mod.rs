@@ -14,6 +14,7 @@ use std::path::{Path, PathBuf};
 use crate::server::error::{Context, Exit, StartError};
 use crate::store::Store;
 use crate::store::snapshot::{LoadError, Loaded, MAGIC, Restored};
+use crate::time::Deadline;
 use transfer::{Progress, Reader, Writer};
 
 pub struct SnapshotFile {
@@ -129,7 +130,7 @@ impl SnapshotFile {
                 Err(error).context(task)
             }
             Err(error) => {
-                *store = Store::new(store.settings().clone(), store.now()).context(&task)?;
+                store.flush(Deadline::PAST);
                 let aside = set_aside(path)
                     .context(format_args!("{task}: {error}; and cannot rename it"))?;
                 log::warn!(

@@ -4,7 +4,7 @@ use super::*;
 use crate::limits::MIB;
 use crate::operation::Mode;
 use crate::store::{Settings, Write};
-use crate::time::{Deadline, Now};
+use crate::time::Now;
 
 const FIXTURE: &[u8] = include_bytes!("../../../../tests/fixtures/snapshot-v1");
 const SET_ASIDE: Result<Restored, Exit> = Ok(Restored { items: 0, was_set_aside: true });
@@ -37,6 +37,7 @@ impl Folder {
         let loaded = self.snapshot().load_into(&mut store, &mut || ControlFlow::Continue(()));
         let restored = loaded.map_err(|error| error.exit())?.continue_value().unwrap();
         assert_eq!(store.census().items as u64, restored.items);
+        store.check_accounting();
         Ok(restored)
     }
 
