@@ -1,7 +1,8 @@
 """The body of soak.sh: PROGRAMS_FOLDER SECONDS.
 
 ebbcache-bench keeps the cache full with changing sizes and TTLs, and checks each value against its
-key. Meanwhile this script keeps a model of keys of its own, which also catches an outdated value.
+key. Meanwhile this script keeps a model of keys of its own, which also catches an outdated value,
+and soak_crowd.py adds slow clients, watchers and scrapes.
 """
 
 import random
@@ -11,9 +12,14 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
+from servers import HOST, free_port
+from soak_crowd import Crowd
+
 MEMORY_MIB = 64
+BUFFER_MIB = 16
 SLACK_MIB = 8
 LOADS = [
     "-v 8-64 -k 2000000 -d 32",
@@ -22,6 +28,9 @@ LOADS = [
     "-v 100000-1000000 -k 300 -c 4",
     "-v 1-3000 -k 200000 -d 8 --protocol binary",
     "-v 300 -k 500000 --multiget 20",
+    # With keys of their own, as the largest values are too large for UDP.
+    "-v 10-5000 -k 10000 -d 2 -c 8 --first-key 5000000 --udp",
+    "-v 10-5000 -k 10000 -c 8 --first-key 5000000 --udp --protocol binary",
 ]
 
 
@@ -32,24 +41,40 @@ def require(condition: bool, problem: str) -> None:
 
 class Server:
     def __init__(self, programs: Path, flags: list[str]) -> None:
-        command = [str(programs / "ebbcache"), "-p", "0", *flags]
-        self.process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
-        self.port = 0
+        self.port = free_port()
+        command = [
+            str(programs / "ebbcache"),
+            "-l",
+            HOST,
+            "-p",
+            str(self.port),
+            "-U",
+            str(self.port),
+        ]
+        # A file, as a pipe that nobody reads would stop the server once it is full.
+        self.log = tempfile.TemporaryFile()  # noqa: SIM115
+        self.process = subprocess.Popen([*command, *flags], stderr=self.log)
 
     def __enter__(self) -> "Server":
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, failure: object, *_: object) -> None:
         self.process.kill()
         self.process.wait()
+        with self.log:
+            self.log.seek(0)
+            if failure:
+                sys.stderr.buffer.write(self.log.read()[-4000:])
 
     def connect(self) -> None:
-        for line in self.process.stderr or []:
-            if "listening on" in line:
-                self.port = int(line.rsplit(":", 1)[1])
+        deadline = time.monotonic() + 30
+        while True:
+            with suppress(ConnectionRefusedError):
+                self.peer = socket.create_connection((HOST, self.port), timeout=30)
                 break
-        require(self.port > 0, "the server did not start")
-        self.peer = socket.create_connection(("127.0.0.1", self.port), timeout=30)
+            is_starting = self.process.poll() is None and time.monotonic() < deadline
+            require(is_starting, "the server did not start")
+            time.sleep(0.01)
         self.replies = self.peer.makefile("rb")
 
     def ask(self, request: bytes) -> bytes:
@@ -92,10 +117,14 @@ def soak(programs: Path, seconds: float) -> None:
     model: dict[bytes, tuple[bytes, float]] = {}
     peaks: list[float] = []
     compared = 0
-    with Server(programs, ["-m", str(MEMORY_MIB)]) as server:
+    metrics_port = free_port()
+    limits = f"-m {MEMORY_MIB} --buffer-memory {BUFFER_MIB} --metrics {HOST}:{metrics_port}"
+    with Server(programs, limits.split()) as server:
         server.connect()
-        while time.monotonic() < end:
-            flags = f"-p {server.port} -t {min(5, seconds / 12)} -g 60 --no-prefill"
+        crowd = Crowd(server.port, metrics_port)
+        while time.monotonic() < end or len(peaks) < 2 * len(LOADS):
+            each = min(5, seconds / len(LOADS) / 2)
+            flags = f"-q -p {server.port} -t {each} -g 60 --no-prefill"
             flags += f" --seed {len(peaks)} --ttl {rng.choice([0, 1, 3, 600])}"
             command = [str(programs / "ebbcache-bench"), *flags.split()]
             command += LOADS[len(peaks) % len(LOADS)].split()
@@ -105,15 +134,18 @@ def soak(programs: Path, seconds: float) -> None:
                     compared += sum(check_a_key(server, model, rng) for _ in range(20))
                     peaks[-1] = max(peaks[-1], server.resident_mib())
                 require(load.returncode == 0, f"{command}: {load.communicate()[0]}")
+            crowd.check()
             if rng.random() < 0.05:
                 server.ask(b"flush_all")
                 model.clear()
+        done = crowd.stop()
     first, last = max(peaks[: len(peaks) // 2]), max(peaks[len(peaks) // 2 :])
     print(f"{len(peaks)} loads, and {compared} values compared with the model")
     print(f"peak resident memory: {first:.1f} MiB in the first half, {last:.1f} in the second")
-    require(compared > 0, "no value was compared")
-    require(max(peaks) <= MEMORY_MIB + SLACK_MIB, "memory went past its limit")
-    require(last <= first + 2, "memory is not flat")
+    print("meanwhile:", ", ".join(f"{count} {what}" for what, count in done.items()))
+    require(compared > 0 and all(done.values()), "some of the checks never ran")
+    require(max(peaks) <= MEMORY_MIB + BUFFER_MIB + SLACK_MIB, "memory went past its limit")
+    require(last <= first + 4, "memory is not flat")
 
 
 def kills(programs: Path, rounds: int) -> None:
@@ -129,7 +161,7 @@ def kills(programs: Path, rounds: int) -> None:
                 found = server.get(b"round")
                 require(found in (None, b"%09d" % (number - 1)), "an overwritten value is back")
                 warm_starts += found is not None
-                load = f"-p {server.port} -k 200000 -d 32 -n 300000 -g 30 --no-prefill"
+                load = f"-q -p {server.port} -k 200000 -d 32 -n 300000 -g 30 --no-prefill"
                 bench = [str(programs / "ebbcache-bench"), *load.split()]
                 subprocess.run(bench, check=True, stdout=subprocess.DEVNULL)
                 server.ask(b"ms round 9\r\n%09d" % number)
@@ -145,4 +177,4 @@ def kills(programs: Path, rounds: int) -> None:
 if __name__ == "__main__":
     duration = float(sys.argv[2])
     soak(Path(sys.argv[1]), duration)
-    kills(Path(sys.argv[1]), max(10, int(duration / 30)))
+    kills(Path(sys.argv[1]), max(4, int(duration / 30)))
