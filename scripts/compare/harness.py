@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from results import Row, Unit
+from results import OURS, Row, Unit
 from servers import Contender, Kind, Server, Setup, Unsupported
 
 Report = dict[str, Any]
@@ -50,6 +50,8 @@ class Harness:
         try:
             yield
         except Unsupported as cause:
+            if name == OURS:
+                raise Failed(f"{name}: {cause}") from cause
             self.left_out.add(name)
             print(f"  left out {name}: {str(cause).strip()}", file=sys.stderr)
 

@@ -126,7 +126,8 @@ def inspections(harness: Harness) -> None:
     port, seconds = free_port(), harness.seconds
 
     def during_load(server: Server, title: str, inspect: Callable[[], object]) -> None:
-        flags = f"{MILLION} --no-prefill -d 32 -t {seconds} --distribution zipf:1"
+        # Few connections, or a turn's own requests would hide what the inspection adds.
+        flags = f"{MILLION} --no-prefill -c 4 -d 32 -t {seconds} --distribution zipf:1"
         with ThreadPoolExecutor() as pool, longest_turn(harness, server, title):
             load = pool.submit(harness.load, server, flags)
             while not load.done():

@@ -30,6 +30,10 @@ def figure(value: float) -> str:
     return f"{value:,.0f}" if value >= 100 else f"{value:.4g}" if value >= 10 else f"{value:.3g}"
 
 
+def times(lead: float | None) -> str:
+    return "" if lead is None else f"{lead:.2f}" if 0.1 <= lead < 10 else figure(lead)
+
+
 @dataclass
 class Row:
     title: str
@@ -68,7 +72,7 @@ def table(rows: list[Row]) -> str:
     for row in rows:
         cells = [row.title] if has_one_unit else [row.title, row.unit.name]
         cells += [row.cell(name) for name in names]
-        cells += [f"{lead:.2f}" if (lead := row.lead(OURS, peer)) else "" for peer in peers]
+        cells += [times(row.lead(OURS, peer)) for peer in peers]
         lines.append(cells)
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
