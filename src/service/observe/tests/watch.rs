@@ -152,3 +152,13 @@ fn a_refused_watch_leaves_the_connection_usable() {
     let reply = TestPeer::new("-W").ask("watch connevents\r\nmn\r\n");
     assert_eq!(reply, "CLIENT_ERROR watch commands not allowed\r\nMN\r\n");
 }
+
+#[test]
+fn watch_takes_memcacheds_other_kinds_and_may_follow_a_command() {
+    let mut peer = TestPeer::new("");
+    let mut watcher = peer.another_session();
+    let replies = peer.ask_as(&mut watcher, "watch fetch\r\nmn\r\nwatch sysevents proxyreqs\r\n");
+    assert_eq!(replies, "ERROR\r\nMN\r\nOK\r\n");
+    peer.set("k", 0, 1);
+    assert_eq!(peer.lines(&mut watcher), [""; 0]);
+}
