@@ -29,12 +29,12 @@ pub const MAX_DETAIL_PREFIXES: usize = 512;
 
 // Observing
 
-/// The budget of the hot keys' sampler. A sample takes about 100 ns, so this is 0.3% of the time.
-pub const SAMPLES_PER_MS: u64 = 32;
+/// The budget of the hot keys' sampler. A sample takes about 250 ns, so this is 0.5% of the time.
+pub const SAMPLES_PER_MS: u64 = 20;
 /// How often the sampler adapts to the load.
 pub const SAMPLING_PERIOD_MS: u64 = 16;
-/// The mean gap at 16 million requests a second, which is more than a core serves.
-pub const MAX_SAMPLE_GAP: f32 = 512.0;
+/// The mean gap at 20 million requests a second, which is more than a core serves.
+pub const MAX_SAMPLE_GAP: f32 = 1000.0;
 /// Keys whose rates are tracked. The table takes 340 KiB.
 pub const HOT_KEY_PLACES: usize = 1024;
 /// The rows of each list of `stats hotkeys`: about a screen.

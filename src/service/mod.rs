@@ -11,7 +11,9 @@ mod jobs;
 mod latency;
 mod login;
 mod meta;
+mod metrics;
 mod observe;
+mod observing;
 mod output;
 mod peers;
 mod run;
@@ -28,7 +30,7 @@ mod upload;
 
 pub use credentials::Credentials;
 pub use datagrams::DatagramRun;
-pub use observe::Scrape;
+pub use metrics::Scrape;
 pub use output::{Output, Splices};
 pub use peers::Peer;
 pub use session::{Ending, Session, Stop};

@@ -1,10 +1,8 @@
-//! What operators can see: `watch`, hot keys, usage by prefix, and metrics.
+//! What operators can see: `watch`, hot keys, and usage by prefix.
 
 mod access;
 mod escape;
-mod hooks;
 mod hot_keys;
-mod metrics;
 mod observer;
 mod prefixes;
 mod rate;
@@ -13,6 +11,7 @@ mod sampler;
 mod tests;
 mod watchers;
 
-pub use metrics::Scrape;
+pub use access::Access;
 pub use observer::Observer;
 pub use prefixes::Survey;
+pub use rate::Load;

@@ -18,7 +18,7 @@ pub struct Observer {
     /// A few large values can be most of the bytes, and a sample of requests would miss them.
     large_values: Sampler,
     /// That of the request which was last looked at.
-    pub(super) connection: usize,
+    pub connection: usize,
     pub hot_keys: HotKeys,
     pub watchers: Watchers,
     pub surveys: Surveys,
@@ -69,7 +69,7 @@ impl Observer {
         self.restart_countdown();
     }
 
-    pub(super) fn see_all(&mut self, sees_all: bool) {
+    pub fn see_all(&mut self, sees_all: bool) {
         self.sees_all = sees_all;
         self.restart_countdown();
     }
@@ -79,7 +79,7 @@ impl Observer {
     }
 
     /// If the request that is due is a sample, the number of requests that it stands for.
-    pub(super) fn sample(&mut self, now_ms: u64) -> Option<f32> {
+    pub fn sample(&mut self, now_ms: u64) -> Option<f32> {
         let is_sample = !self.sees_all || self.requests.picks(1.0);
         let weight = is_sample.then(|| self.requests.weigh(1.0, now_ms));
         self.restart_countdown();

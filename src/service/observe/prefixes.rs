@@ -4,7 +4,6 @@
 //! each time it fills, and a newcomer is credited with the most that it can have lost that way. No
 //! heavy prefix is then missing at the end, and a second scan counts those that are left exactly.
 
-use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::fmt::{self, Display};
 use std::rc::Rc;
@@ -50,14 +49,26 @@ impl Display for Usage {
     }
 }
 
+/// A key or a prefix.
+type Row = (Box<[u8]>, Usage);
+
 /// What one scan has found, beside the table of prefixes.
 #[derive(Default)]
 struct Findings {
     total: Usage,
     other: Usage,
     no_prefix: Usage,
-    /// The largest first.
-    largest: Vec<(Box<[u8]>, Usage)>,
+    /// These two have the largest first.
+    listed: Vec<Row>,
+    largest: Vec<Row>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    FirstScan,
+    SecondScan,
+    Ranking,
+    Done,
 }
 
 /// Starts surveys, and bounds how many hold memory at once.
@@ -73,7 +84,7 @@ impl Surveys {
             cursor: Cursor::default(),
             prefixes: HashMap::default(),
             dropped_bytes: 0,
-            is_second_scan: false,
+            stage: Stage::FirstScan,
             findings: Findings::default(),
             _running: self.0.clone(),
         })
@@ -87,14 +98,23 @@ pub struct Survey {
     prefixes: HashMap<Box<[u8]>, Usage, ahash::RandomState>,
     /// The most that a prefix which is not in the table can have had so far.
     dropped_bytes: u64,
-    is_second_scan: bool,
+    stage: Stage,
     findings: Findings,
     _running: Rc<()>,
 }
 
 impl Survey {
-    /// True when it is ready to report.
+    /// True when it is ready to report. That call does nothing else, which leaves its time free.
     pub fn step(&mut self, store: &mut Store) -> bool {
+        match self.stage {
+            Stage::FirstScan | Stage::SecondScan => self.scan(store),
+            Stage::Ranking => self.rank_prefixes(),
+            Stage::Done => return true,
+        }
+        false
+    }
+
+    fn scan(&mut self, store: &mut Store) {
         let next = store.scan(self.cursor, |item| {
             if item.key().starts_with(&self.under) {
                 self.count(item.key(), Usage::of(item));
@@ -102,13 +122,27 @@ impl Survey {
             true
         });
         self.cursor = next.unwrap_or_default();
-        if next.is_none() && self.dropped_bytes > 0 && !self.is_second_scan {
-            self.is_second_scan = true;
+        if next.is_some() {
+            return;
+        }
+        if self.stage == Stage::FirstScan && self.dropped_bytes > 0 {
+            self.stage = Stage::SecondScan;
             self.findings = Findings::default();
             self.prefixes.values_mut().for_each(|usage| *usage = Usage::default());
-            return false;
+        } else {
+            self.stage = Stage::Ranking;
         }
-        next.is_none()
+    }
+
+    fn rank_prefixes(&mut self) {
+        let mut rows: Vec<_> = self.prefixes.drain().filter(|(_, usage)| usage.items > 0).collect();
+        let order = |a: &Row, b: &Row| b.1.bytes.cmp(&a.1.bytes).then_with(|| a.0.cmp(&b.0));
+        if rows.len() > LISTED_PREFIXES {
+            rows.select_nth_unstable_by(LISTED_PREFIXES, order);
+            rows.drain(LISTED_PREFIXES..).for_each(|(_, usage)| self.findings.other.add(usage));
+        }
+        rows.sort_unstable_by(order);
+        (self.findings.listed, self.stage) = (rows, Stage::Done);
     }
 
     fn count(&mut self, key: &[u8], usage: Usage) {
@@ -117,7 +151,7 @@ impl Survey {
         let Some(prefix) = self.prefix_of(key) else { return self.findings.no_prefix.add(usage) };
         if let Some(sum) = self.prefixes.get_mut(prefix) {
             sum.add(usage);
-        } else if self.is_second_scan {
+        } else if self.stage == Stage::SecondScan {
             self.findings.other.add(usage);
         } else {
             let bytes = self.dropped_bytes + usage.bytes;
@@ -160,16 +194,10 @@ impl Survey {
     }
 
     pub fn report(&self, mut table: Table) {
-        let Findings { total, mut other, no_prefix, ref largest } = self.findings;
+        let Findings { total, other, no_prefix, ref listed, ref largest } = self.findings;
         table.add("delimiter", Escaped(&[self.delimiter]));
         table.add("total", total);
-        let mut rows: Vec<_> = self.prefixes.iter().filter(|(_, usage)| usage.items > 0).collect();
-        if rows.len() > LISTED_PREFIXES {
-            rows.select_nth_unstable_by_key(LISTED_PREFIXES, |row| (Reverse(row.1.bytes), row.0));
-            rows.drain(LISTED_PREFIXES..).for_each(|(_, usage)| other.add(*usage));
-        }
-        rows.sort_unstable_by_key(|row| (Reverse(row.1.bytes), row.0));
-        for (prefix, usage) in rows {
+        for (prefix, usage) in listed {
             table.add(format_args!("prefix:{}", Escaped(prefix)), usage);
         }
         for (name, usage) in [("other", other), ("no_prefix", no_prefix)] {

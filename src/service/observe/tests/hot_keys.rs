@@ -107,7 +107,7 @@ fn no_period_of_requests_hides_or_inflates_a_key() {
     // At this rate the mean gap is 16.
     for period in [2, 15, 16] {
         let ((mut peer, _), mut count) = (seeded(period), 0);
-        peer.get_for(250, 512_000, || {
+        peer.get_for(400, 320_000, || {
             count += 1;
             format!("key{}", count % period)
         });

@@ -1,7 +1,6 @@
 //! Requests in, and what an operator sees out, on a virtual clock.
 
 mod hot_keys;
-mod metrics;
 mod prefixes;
 mod watch;
 
@@ -13,11 +12,11 @@ use crate::service::test_peer::TestPeer;
 type Row = (String, HashMap<String, f64>);
 
 impl TestPeer {
-    fn ask(&mut self, requests: &str) -> String {
+    pub fn ask(&mut self, requests: &str) -> String {
         String::from_utf8(self.send(requests.as_bytes(), false)).unwrap()
     }
 
-    fn set(&mut self, key: &str, exptime: u32, value_bytes: usize) {
+    pub fn set(&mut self, key: &str, exptime: u32, value_bytes: usize) {
         let value = "v".repeat(value_bytes);
         let reply = self.ask(&format!("set {key} 0 {exptime} {value_bytes}\r\n{value}\r\n"));
         assert_eq!(reply, "STORED\r\n");

@@ -162,3 +162,28 @@ fn watch_takes_memcacheds_other_kinds_and_may_follow_a_command() {
     peer.set("k", 0, 1);
     assert_eq!(peer.lines(&mut watcher), [""; 0]);
 }
+
+#[test]
+fn binary_requests_are_watched_and_counted_too() {
+    let (mut peer, mut watcher) = watched("", "fetchers mutations deletions");
+    let packet = |opcode: u8, extras: u8, key: &[u8], value: &[u8]| {
+        let mut header = [0; 24];
+        (header[0], header[1], header[3], header[4]) = (0x80, opcode, key.len() as u8, extras);
+        header[11] = extras + (key.len() + value.len()) as u8;
+        [&header, &vec![0; extras.into()][..], key, value].concat()
+    };
+    let (set, delete, stat) = (0x01, 0x04, 0x10);
+    peer.send(&packet(set, 8, b"a:b", b"v"), false);
+    let mut replies = peer.send(&packet(stat, 0, b"prefixes", b""), false);
+    peer.send(&packet(delete, 0, b"a:b", b""), false);
+    replies.extend(peer.send(&packet(stat, 0, b"hotkeys", b""), false));
+    let replies = String::from_utf8_lossy(&replies);
+    assert!(replies.contains("prefix:a:bytes=") && replies.contains("by_requests:a:brequests=1.0"));
+    let expected = [
+        "type=item_get key=a%3Ab status=not_found cfd=0 size=0",
+        "type=item_store key=a%3Ab status=stored cmd=set ttl=0 cfd=0 size=1",
+        "type=item_get key=a%3Ab status=found cfd=0 size=1",
+        "type=deleted key=a%3Ab cmd=delete size=1",
+    ];
+    assert_eq!(peer.lines(&mut watcher), expected);
+}

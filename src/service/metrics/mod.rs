@@ -3,6 +3,8 @@
 //! It is made from the replies to `stats`, as an exporter would make it, so the two cannot differ.
 
 mod families;
+#[cfg(test)]
+mod tests;
 
 use std::io::Write;
 

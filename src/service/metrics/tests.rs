@@ -1,5 +1,5 @@
-use super::TestPeer;
-use crate::service::observe::Scrape;
+use super::Scrape;
+use crate::service::test_peer::TestPeer;
 
 fn scrape(peer: &TestPeer) -> String {
     let mut scrape = Scrape::default();
