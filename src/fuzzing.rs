@@ -1,5 +1,6 @@
 //! What the targets under tests/fuzz need of the crate's insides.
 
+use crate::config::{self, Environment, Invocation};
 use crate::limits::{MAX_HTTP_REQUEST_BYTES, MIB};
 use crate::server::HttpRequest;
 use crate::service::Credentials;
