@@ -62,8 +62,8 @@ pub const HTTP_EXCHANGE_MS: u64 = 5000;
 
 // Store
 
-/// Handles are 32 bits wide and count in 16-byte units.
-pub const MAX_MEMORY_BYTES: usize = 64 * 1024 * MIB;
+/// Handles are 32 bits wide, so at this size the smallest slot has 256 bytes.
+pub const MAX_MEMORY_BYTES: usize = 1024 * 1024 * MIB;
 /// The range of `-I`, as in memcached.
 pub const ITEM_LIMIT_RANGE: std::ops::RangeInclusive<usize> = KIB..=1024 * MIB;
 /// Entries in one small map of the index, which then has 8,192 buckets. Rebuilding one takes

@@ -260,7 +260,7 @@ impl Service {
                 continue;
             }
             active += 1;
-            let slots = pages * class.slots_per_page();
+            let slots = taken + self.store.free_slots_of(class);
             let counts = [
                 ("chunk_size", class.slot_bytes() as u64),
                 ("chunks_per_page", class.slots_per_page() as u64),

@@ -1,7 +1,8 @@
 //! What the store holds, and what has happened to it.
 
 use super::memory::class::{CLASSES, Class};
-use super::memory::item::Item;
+use super::memory::cut::{Cut, ITEM_CUTS};
+use super::memory::item::{Item, Layout};
 
 /// Events by the size class of their item.
 #[derive(Clone, Copy, Default)]
@@ -84,8 +85,8 @@ fn bucket_bytes(bucket: usize) -> usize {
 pub struct Census {
     pub items: usize,
     pub bytes: usize,
-    /// In items that nobody has asked for.
-    pub unread_bytes: usize,
+    /// The items for which each cut is the narrowest.
+    pub by_fitting_cut: [usize; ITEM_CUTS],
     class_bytes: [usize; CLASSES],
     sizes: [usize; SIZE_BUCKETS],
 }
@@ -93,25 +94,26 @@ pub struct Census {
 impl Census {
     pub fn new() -> Census {
         let (class_bytes, sizes) = ([0; CLASSES], [0; SIZE_BUCKETS]);
-        Census { items: 0, bytes: 0, unread_bytes: 0, class_bytes, sizes }
+        Census { items: 0, bytes: 0, by_fitting_cut: [0; ITEM_CUTS], class_bytes, sizes }
     }
 
     #[inline]
-    pub fn add(&mut self, class: Class, bytes: usize, reads: u8) {
-        self.apply(class, bytes, reads, |total, amount| *total += amount);
+    pub fn add(&mut self, layout: &Layout) {
+        self.apply(layout, |total, amount| *total += amount);
     }
 
     #[inline]
     pub fn subtract(&mut self, item: &Item) {
-        self.apply(item.class(), item.size_bytes(), item.reads(), |total, amount| *total -= amount);
+        self.apply(&item.layout(), |total, amount| *total -= amount);
     }
 
     #[inline(always)]
-    fn apply(&mut self, class: Class, bytes: usize, reads: u8, change: impl Fn(&mut usize, usize)) {
+    fn apply(&mut self, layout: &Layout, change: impl Fn(&mut usize, usize)) {
+        let bytes = layout.size_bytes();
         change(&mut self.items, 1);
         change(&mut self.bytes, bytes);
-        change(&mut self.unread_bytes, if reads == 0 { bytes } else { 0 });
-        change(&mut self.class_bytes[class.index()], bytes);
+        change(&mut self.by_fitting_cut[Cut::fitting(layout.used_bytes).index()], 1);
+        change(&mut self.class_bytes[layout.class().index()], bytes);
         change(&mut self.sizes[size_bucket(bytes)], 1);
     }
 

@@ -1,7 +1,6 @@
 //! Append and prepend.
 
-use super::memory::chain::{Chain, chunk_capacity, growth_class};
-use super::memory::item::Layout;
+use super::memory::chain::{Chain, chunk_capacity, growth_cut};
 use super::{Attributes, Data, Handle, Key, Mark, Store};
 use crate::limits::{BYTES_PER_WORK, LARGE_VALUE_BYTES};
 use crate::operation::{Mode, Refusal};
@@ -51,39 +50,38 @@ impl Store {
         (old, old_tail): (Handle, &[u8]),
     ) -> Result<Handle, Refusal> {
         let len = self.memory.item(old).value().len() + self.len_of(more);
-        let (layout, class) =
-            (Layout::around(key.bytes.len(), len, 0, attributes.flags), growth_class(len));
+        let (layout, cut) =
+            (self.memory.layout_around(key.bytes.len(), len, 0, attributes.flags), growth_cut(len));
         let copied = [old_tail.len(), more.end.len()];
-        let chunks = copied.map(|len| len.div_ceil(chunk_capacity(class))).iter().sum();
+        let chunks = copied.map(|len| len.div_ceil(chunk_capacity(cut))).iter().sum();
         self.work += (copied.iter().sum::<usize>() / BYTES_PER_WORK) as u64;
         self.note_use(old);
-        if !self.make_room_for(&[(class, chunks), (layout.class, 1)]) {
-            self.events.of_mut(layout.class).out_of_memory += 1;
+        if !self.make_room_for(&[(cut, chunks), (layout.cut, 1)]) {
+            self.events.of_mut(layout.class()).out_of_memory += 1;
             return Err(Refusal::OutOfMemory);
         }
         let old = self.locate(key).ok_or(Refusal::NotFound)?;
-        let (handle, header) =
-            (self.memory.take(layout.class), self.new_header(key, &layout, attributes, Some(old)));
+        let header = self.new_header(key, &layout, attributes, self.item(old).reads());
+        let handle = self.take_slot(layout.cut);
         let is_chained = self.memory.item(old).has(Mark::Chained);
         let mut chain = if is_chained { self.memory.detach(old) } else { Chain::default() };
         let mut added = more.start.map(|start| self.take_received(start)).unwrap_or_default();
         self.census.subtract(&self.memory.item(old));
-        self.memory.push_back(&mut chain, old_tail, class);
+        self.memory.push_back(&mut chain, old_tail, cut);
         if mode == Mode::Append {
             chain = self.memory.concatenate(chain, added);
-            self.memory.push_back(&mut chain, more.end, class);
+            self.memory.push_back(&mut chain, more.end, cut);
         } else if added.len == 0 {
-            self.memory.push_front(&mut chain, more.end, class);
+            self.memory.push_front(&mut chain, more.end, cut);
         } else {
-            self.memory.push_back(&mut added, more.end, class);
+            self.memory.push_back(&mut added, more.end, cut);
             chain = self.memory.concatenate(added, chain);
         }
         self.index.replace(key.hash, old, handle);
-        self.wheel.remove(&mut self.memory, old);
         self.memory.free(old);
         self.memory.write_item(handle, &layout, &header, (key.bytes, b"", attributes.flags));
         self.memory.attach(handle, chain);
-        self.enter(handle, &layout, &header, attributes);
+        self.enter(handle, &layout, attributes);
         Ok(handle)
     }
 }

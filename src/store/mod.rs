@@ -36,12 +36,13 @@ use counts::{Census, Events};
 use eviction::log::EvictionLog;
 use eviction::policy::Policy;
 use index::Index;
-use index::hashing::KeyHasher;
+use index::hashing::{Hash, KeyHasher};
 use memory::Memory;
-use memory::class::PAGE_BYTES;
-use memory::header::{Header, Link};
+use memory::arena::Arena;
+use memory::cut::{Cut, PAGE_BYTES};
+use memory::header::Header;
 use memory::item::Layout;
-use transfer::{Transfers, with_most_loan};
+use transfer::Transfers;
 use wheel::Wheel;
 
 #[derive(Clone, Debug)]
@@ -72,20 +73,24 @@ impl Settings {
             seed: None,
         }
     }
+
+    fn evictable_bytes(&self) -> usize {
+        if self.evicts { self.memory_bytes } else { 0 }
+    }
 }
 
 /// A key of 1 to 250 bytes with its hash, from [`Store::key`].
 #[derive(Clone, Copy, Default)]
 pub struct Key<'a> {
     pub bytes: &'a [u8],
-    hash: u32,
+    hash: Hash,
 }
 
 impl Key<'_> {
     /// Seeded, so clients cannot choose it.
     #[inline]
     pub fn hash(&self) -> u32 {
-        self.hash
+        self.hash.low()
     }
 }
 
@@ -108,7 +113,7 @@ pub struct Data<'a> {
 
 /// Where a listing goes on. The default is the start.
 #[derive(Clone, Copy, Default)]
-pub struct Cursor(u32);
+pub struct Cursor(u64);
 
 pub struct Store {
     settings: Settings,
@@ -133,11 +138,11 @@ pub struct Store {
 impl Store {
     pub fn new(settings: Settings, now: Now) -> io::Result<Store> {
         let mut store = Store {
-            memory: Memory::new(with_most_loan(settings.memory_bytes))?,
-            index: Index::new(),
+            memory: Memory::new(settings.memory_bytes)?,
+            index: Index::new(settings.memory_bytes),
             hasher: KeyHasher::new(settings.seed),
-            wheel: Wheel::new(now.tick()),
-            policy: Policy::new(settings.memory_bytes)?,
+            wheel: Wheel::new(now.tick(), settings.memory_bytes)?,
+            policy: Policy::new(settings.evictable_bytes())?,
             eviction_log: None,
             census: Census::new(),
             events: Events::default(),
@@ -151,8 +156,14 @@ impl Store {
             joined_value: Vec::new(),
             settings,
         };
+        store.set_memory_limit(store.settings.memory_bytes)?;
         let pages = store.allowed_pages().min(store.settings.fault_in_bytes / PAGE_BYTES);
-        store.memory.fault_in(pages, store.settings.huge_pages);
+        if pages > 0 {
+            let huge_pages = store.settings.huge_pages;
+            let fault_in = if huge_pages { Arena::fault_in_huge_pages } else { Arena::fault_in };
+            store.memory.fault_in(pages, fault_in);
+            store.wheel.fault_in(pages * PAGE_BYTES);
+        }
         Ok(store)
     }
 
@@ -162,8 +173,7 @@ impl Store {
         if self.flush_at.has_passed(now) {
             self.flush_at = Deadline::NEVER;
             self.clear_memory();
-            self.index.clear();
-            self.wheel = Wheel::new(now.tick());
+            self.index.clear(&mut self.work);
             self.census = Census::new();
             self.work += 20;
         }
@@ -177,9 +187,12 @@ impl Store {
 
     /// What no longer fits is evicted and given back by [`Store::maintain`].
     pub fn set_memory_limit(&mut self, memory_bytes: usize) -> io::Result<()> {
-        self.memory.grow_to(with_most_loan(memory_bytes))?;
-        self.policy.ghosts.set_limit(memory_bytes)?;
-        self.settings.memory_bytes = memory_bytes;
+        let mapped_bytes = self.with_most_loan(memory_bytes);
+        self.memory.grow_to(mapped_bytes)?;
+        self.wheel.grow_to(mapped_bytes)?;
+        let settings = Settings { memory_bytes, ..self.settings };
+        self.policy.ghosts.set_limit(settings.evictable_bytes())?;
+        self.settings = settings;
         Ok(())
     }
 
@@ -218,7 +231,12 @@ impl Store {
 
     /// The pages of a class, and the slots taken in them.
     pub fn usage_of(&self, class: Class) -> (usize, usize) {
-        (self.memory.pages_of(class), self.memory.taken_slots(class))
+        let pages = class.cuts().map(|cut| self.memory.pages_of(cut)).sum();
+        (pages, class.cuts().map(|cut| self.memory.taken_slots(cut)).sum())
+    }
+
+    pub fn free_slots_of(&self, class: Class) -> usize {
+        class.cuts().map(|cut| self.memory.free_slots(cut)).sum()
     }
 
     /// A running total of the costly things done, by which callers keep to their budgets.
@@ -282,27 +300,24 @@ impl Store {
         attributes: Attributes,
         old: Option<Handle>,
     ) -> Result<Handle, Refusal> {
-        let layout = Layout::new(key.bytes.len(), value.len(), attributes.flags);
-        let mut header = self.new_header(key, &layout, attributes, old);
-        let handle = match old.filter(|&old| self.can_overwrite(old, &layout)) {
-            Some(old) => {
-                let item = self.memory.item(old);
-                self.census.subtract(&item);
-                header.set_deadline(item.deadline());
-                for link in [Link::Previous, Link::Next] {
-                    header.set_link(link, self.memory.header(old).link(link));
-                }
+        let mut layout = self.memory.layout(key.bytes.len(), value.len(), attributes.flags);
+        let reads = self.reads_so_far(key, old);
+        let handle = match old.and_then(|old| Some((old, self.layout_over(old, layout)?))) {
+            Some((old, in_place)) => {
+                self.census.subtract(&self.memory.item(old));
+                layout = in_place;
                 old
             }
             None => self.take_slot_for(key, &layout, old, |store| store.make_room(&layout))?,
         };
+        let header = self.new_header(key, &layout, attributes, reads);
         let (chained, tail) = value.split_at(layout.chained_bytes);
         self.memory.write_item(handle, &layout, &header, (key.bytes, tail, attributes.flags));
         if layout.is_chained() {
             let chain = self.memory.write_chain(chained);
             self.memory.attach(handle, chain);
         }
-        self.enter(handle, &layout, &header, attributes);
+        self.enter(handle, &layout, attributes);
         self.work += (value.len() / BYTES_PER_WORK) as u64;
         Ok(handle)
     }
@@ -318,14 +333,16 @@ impl Store {
     ) -> Result<Handle, Refusal> {
         let Some(start) = data.start else { return self.put(key, data.end, attributes, old) };
         let chained = self.received_chain(start).len;
-        let layout = Layout::around(key.bytes.len(), chained, data.end.len(), attributes.flags);
-        let header = self.new_header(key, &layout, attributes, old);
-        let make_room = |store: &mut Store| store.make_room_for(&[(layout.class, 1)]);
+        let layout =
+            self.memory.layout_around(key.bytes.len(), chained, data.end.len(), attributes.flags);
+        let reads = self.reads_so_far(key, old);
+        let make_room = |store: &mut Store| store.make_room_for(&[(layout.cut, 1)]);
         let handle = self.take_slot_for(key, &layout, old, make_room)?;
+        let header = self.new_header(key, &layout, attributes, reads);
         self.memory.write_item(handle, &layout, &header, (key.bytes, data.end, attributes.flags));
         let chain = self.take_received(start);
         self.memory.attach(handle, chain);
-        self.enter(handle, &layout, &header, attributes);
+        self.enter(handle, &layout, attributes);
         Ok(handle)
     }
 
@@ -334,39 +351,42 @@ impl Store {
         data.start.map_or(0, |start| self.received_chain(start).len) + data.end.len()
     }
 
-    /// Without a deadline, as the item is not in the wheel yet.
+    /// Those of the key's present item, or else its misses and those of an earlier life.
     #[inline(always)]
-    fn new_header(
-        &self,
-        key: Key,
-        layout: &Layout,
-        attributes: Attributes,
-        old: Option<Handle>,
-    ) -> Header {
-        let mut header = layout.header(key.bytes.len(), attributes.flags);
-        let reads = match old {
+    fn reads_so_far(&mut self, key: Key, old: Option<Handle>) -> u8 {
+        match old {
             Some(old) => self.memory.header(old).reads(),
-            None => self.policy.earlier_reads(key.hash),
-        };
+            None => self.policy.ghosts.take(key.hash),
+        }
+    }
+
+    #[inline(always)]
+    fn new_header(&self, key: Key, layout: &Layout, attributes: Attributes, reads: u8) -> Header {
+        let mut header = layout.header(key.bytes.len(), attributes.flags);
         header.set_use(reads, self.policy.epoch(), self.now.uptime_secs());
         header.set_cas(attributes.cas);
-        header.set_deadline(Deadline::NEVER);
+        header.set_deadline(attributes.deadline);
         header
     }
 
     /// Files and counts an item that was just written.
     #[inline(always)]
-    fn enter(&mut self, handle: Handle, layout: &Layout, header: &Header, attributes: Attributes) {
-        self.set_deadline(handle, attributes.deadline);
+    fn enter(&mut self, handle: Handle, layout: &Layout, attributes: Attributes) {
+        self.file(handle, attributes.deadline);
         // Reading the item back would wait for its bytes to reach the CPU's cache.
-        self.census.add(layout.class, layout.size_bytes, header.reads());
+        self.census.add(layout);
         self.events.items_stored += 1;
     }
 
-    #[inline]
-    fn can_overwrite(&self, old: Handle, layout: &Layout) -> bool {
-        let old = self.memory.item(old);
-        old.class() == layout.class && !old.has(Mark::Chained) && !layout.is_chained()
+    /// The layout in the slot of `old`, if that is about as good or the only one to be had.
+    #[inline(always)]
+    fn layout_over(&self, old: Handle, layout: Layout) -> Option<Layout> {
+        let old = self.memory.item(old).layout();
+        if old.is_chained() || layout.is_chained() {
+            return None;
+        }
+        let is_last_resort = || !self.settings.evicts && !self.has_room(&layout);
+        layout.in_slot_of(old.cut).filter(|_| old.class() == layout.class() || is_last_resort())
     }
 
     /// Removes `old`, and returns an indexed slot once `make_room` has succeeded.
@@ -382,44 +402,53 @@ impl Store {
             self.remove(old, key.hash);
         }
         if !make_room(self) {
-            self.events.of_mut(layout.class).out_of_memory += 1;
+            self.events.of_mut(layout.class()).out_of_memory += 1;
             return Err(Refusal::OutOfMemory);
         }
         if let Some(moved) = old.and_then(|_| self.locate(key)) {
             self.remove(moved, key.hash);
         }
-        let handle = self.memory.take(layout.class);
+        let handle = self.take_slot(layout.cut);
         self.index.insert(key.hash, handle, &mut self.work);
-        let bytes = layout.size_bytes;
-        self.policy.note_new_item(bytes, self.census.bytes + bytes, self.census.items);
+        self.policy.note_new_item(layout.size_bytes(), &self.census);
         self.work += 2;
         Ok(handle)
     }
 
     #[inline]
-    fn set_deadline(&mut self, handle: Handle, deadline: Deadline) {
-        let old = self.memory.header(handle).deadline();
-        // An item that is filed too early does no harm: it is filed again when it comes up.
-        let stays_filed = deadline == old || (old < deadline && deadline != Deadline::NEVER);
-        if !stays_filed {
-            self.wheel.remove(&mut self.memory, handle);
+    fn take_slot(&mut self, cut: Cut) -> Handle {
+        // Once for each new page is often enough, and less often as each page matters less.
+        if self.memory.free_slots(cut) == 0
+            && self.random.usize(..=self.memory.pages_of(cut) / 8) == 0
+        {
+            self.memory.plan.revise(&self.census.by_fitting_cut);
+            self.work += 20;
         }
+        self.memory.take(cut)
+    }
+
+    #[inline]
+    fn set_deadline(&mut self, handle: Handle, deadline: Deadline) {
         self.memory.header_mut(handle).set_deadline(deadline);
-        if !stays_filed {
-            self.wheel.insert(&mut self.memory, handle);
+        self.file(handle, deadline);
+    }
+
+    #[inline(always)]
+    fn file(&mut self, handle: Handle, deadline: Deadline) {
+        if deadline != Deadline::NEVER {
+            self.wheel.file(self.memory.strip_of(handle), deadline);
         }
     }
 
-    fn remove(&mut self, handle: Handle, hash: u32) {
+    fn remove(&mut self, handle: Handle, hash: Hash) {
         let item = self.memory.item(handle);
         self.work += 2 + (item.size_bytes() / PAGE_BYTES) as u64;
         self.census.subtract(&item);
-        self.index.remove(hash, handle, &mut self.work);
-        self.wheel.remove(&mut self.memory, handle);
+        self.index.remove(hash, handle);
         self.memory.free_item(handle);
     }
 
-    fn remove_expired(&mut self, handle: Handle, hash: u32) {
+    fn remove_expired(&mut self, handle: Handle, hash: Hash) {
         let item = self.memory.item(handle);
         let events = self.events.of_mut(item.class());
         events.expired += 1;
@@ -427,7 +456,7 @@ impl Store {
         self.remove(handle, hash);
     }
 
-    fn hash_of(&self, handle: Handle) -> u32 {
+    fn hash_of(&self, handle: Handle) -> Hash {
         self.hasher.hash(self.memory.item(handle).key())
     }
 }

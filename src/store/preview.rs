@@ -7,13 +7,14 @@
 use arrayvec::ArrayVec;
 
 use super::index::Sighting;
+use super::index::hashing::Hash;
 use super::{Handle, Key, Store};
 use crate::limits::{LOOK_AHEAD_REQUESTS, PREVIEW_LEAD_REQUESTS};
 
 /// The likely items of a batch. They are only hints, so the store may change meanwhile.
 #[derive(Default)]
 pub struct Preview {
-    hashes: ArrayVec<u32, LOOK_AHEAD_REQUESTS>,
+    hashes: ArrayVec<Hash, LOOK_AHEAD_REQUESTS>,
     handles: [Handle; LOOK_AHEAD_REQUESTS],
     index_version: u64,
 }

@@ -1,5 +1,6 @@
 //! The operations that look at items.
 
+use super::memory::header::{HEADER_BYTES, Header};
 use super::{Attributes, Class, Cursor, Handle, Item, Key, Mark, Store};
 use crate::time::Deadline;
 
@@ -103,8 +104,8 @@ impl Store {
 
     /// The longest idle time among a few items of a class, as no list keeps them in order.
     pub fn sampled_age_secs(&self, class: Class) -> u64 {
-        let pages = self.memory.pages_in(class);
-        let spread = pages.iter().step_by(pages.len() / 8 + 1);
+        let spread = class.cuts().map(|cut| self.memory.pages_in(cut));
+        let spread = spread.flat_map(|pages| pages.iter().step_by(pages.len() / 8 + 1));
         let sample = spread.flat_map(|&page| self.memory.taken_in(page).take(2));
         sample.map(|handle| self.item(handle).idle_secs(self.now)).max().unwrap_or(0)
     }
@@ -117,7 +118,7 @@ impl Store {
 
     #[inline(always)]
     fn note_hit(&mut self, handle: Handle, new_deadline: Option<Deadline>) {
-        let events = self.events.of_mut(self.memory.class_of(handle));
+        let events = self.events.of_mut(Class::of(self.memory.cut_of(handle)));
         match new_deadline {
             None => events.get_hits += 1,
             Some(deadline) => {
@@ -129,18 +130,15 @@ impl Store {
 
     #[inline(always)]
     fn note_read(&mut self, handle: Handle) {
-        self.note_use(handle);
-        self.memory.header_mut(handle).set_mark(Mark::Fetched, true);
+        self.note_use(handle).set_mark(Mark::Fetched, true);
     }
 
     /// Tells eviction that someone wants this item.
     #[inline(always)]
-    pub(super) fn note_use(&mut self, handle: Handle) {
-        let reads = self.memory.header(handle).reads();
-        if reads == 0 {
-            self.census.unread_bytes -= self.memory.item(handle).size_bytes();
-        }
-        let (epoch, secs) = (self.policy.epoch(), self.now.uptime_secs());
-        self.memory.header_mut(handle).set_use(reads + 1, epoch, secs);
+    pub(super) fn note_use(&mut self, handle: Handle) -> Header<&mut [u8; HEADER_BYTES]> {
+        let mut header = self.memory.header_mut(handle);
+        let reads = self.policy.note_hit(header.reads(), header.epoch());
+        header.set_use(reads, self.policy.epoch(), self.now.uptime_secs());
+        header
     }
 }

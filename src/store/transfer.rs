@@ -6,11 +6,11 @@
 use arrayvec::ArrayVec;
 use slab::Slab;
 
-use super::memory::chain::{Chain, chunk_capacity, chunk_class, growth_class};
-use super::memory::class::PAGE_BYTES;
+use super::memory::chain::{Chain, chunk_capacity, chunk_cut, growth_cut};
+use super::memory::cut::PAGE_BYTES;
 use super::memory::item::chained_len;
 use super::{Handle, Store};
-use crate::limits::{BYTES_PER_WORK, MAX_LOAN_BYTES, MAX_MEMORY_BYTES, SLICE_PIECES};
+use crate::limits::{BYTES_PER_WORK, MAX_LOAN_BYTES, SLICE_PIECES};
 
 /// The page faults of a page that was not resident.
 const FRESH_PAGE_WORK: u64 = 80;
@@ -66,12 +66,13 @@ pub(super) struct Transfers {
     given_up: Vec<usize>,
 }
 
-/// The addresses that a store with this limit needs.
-pub(super) fn with_most_loan(limit_bytes: usize) -> usize {
-    (limit_bytes + limit_bytes.min(MAX_LOAN_BYTES)).min(MAX_MEMORY_BYTES)
-}
-
 impl Store {
+    /// The addresses that a store with this limit needs.
+    pub(super) fn with_most_loan(&self, limit_bytes: usize) -> usize {
+        let wanted = limit_bytes + limit_bytes.min(MAX_LOAN_BYTES);
+        wanted.min(self.memory.reach_bytes()).max(limit_bytes)
+    }
+
     /// Lets values in flight use this much beyond the memory limit.
     #[inline]
     pub fn lend(&mut self, bytes: usize) {
@@ -168,9 +169,9 @@ impl Store {
             self.memory.fill(chain, chunk, piece);
             len -= piece;
         }
-        while let Some(class) = self.memory.drop_empty_chunk(chain) {
-            *slot_bytes -= class.slot_bytes();
-            self.transfers.receiving_bytes -= class.slot_bytes();
+        while let Some(cut) = self.memory.drop_empty_chunk(chain) {
+            *slot_bytes -= cut.slot_bytes();
+            self.transfers.receiving_bytes -= cut.slot_bytes();
         }
     }
 
@@ -309,7 +310,7 @@ impl Store {
     /// Without eviction, what is stored from borrowed memory could never be paid back.
     fn usable_loan_bytes(&self) -> usize {
         let limit = self.settings.memory_bytes;
-        let most = if self.settings.evicts { with_most_loan(limit) - limit } else { 0 };
+        let most = if self.settings.evicts { self.with_most_loan(limit) - limit } else { 0 };
         self.transfers.loan_bytes.min(most)
     }
 
@@ -343,24 +344,24 @@ impl Store {
         if self.is_given_up(transfer) {
             return 0;
         }
-        let class = match self.left_to_receive(transfer) {
-            Some(left) => chunk_class(left - room),
-            None => growth_class(self.received_chain(transfer).len),
+        let cut = match self.left_to_receive(transfer) {
+            Some(left) => chunk_cut(left - room),
+            None => growth_cut(self.received_chain(transfer).len),
         };
         // Counted first, so that a loan can cover it.
-        self.transfers.receiving_bytes += class.slot_bytes();
-        let has_room = self.make_room_for(&[(class, 1)]);
+        self.transfers.receiving_bytes += cut.slot_bytes();
+        let has_room = self.make_room_for(&[(cut, 1)]);
         let progress = &mut self.transfers.entries[transfer.0].progress;
         if let Progress::Receiving { chain, slot_bytes, .. } = progress
             && has_room
         {
             let resident = self.memory.resident_pages();
-            self.memory.add_chunk(chain, class);
-            *slot_bytes += class.slot_bytes();
+            self.memory.add_chunk(chain, cut);
+            *slot_bytes += cut.slot_bytes();
             self.work += 1 + (self.memory.resident_pages() - resident) as u64 * FRESH_PAGE_WORK;
-            return chunk_capacity(class);
+            return chunk_capacity(cut);
         }
-        self.transfers.receiving_bytes -= class.slot_bytes();
+        self.transfers.receiving_bytes -= cut.slot_bytes();
         if !self.is_given_up(transfer) {
             self.give_up(transfer);
         }

@@ -1,25 +1,50 @@
-//! A hierarchical timing wheel, linked through the items' headers.
+//! A hierarchical timing wheel. It files strips of memory, so that items need no links.
 //!
-//! Each slot is a circular list whose head is named by a handle below [`Handle::FIRST`]. A slot
-//! whose time has come is spliced onto the `due` list in one step. The store then takes items off
-//! that list within its budget, and files those that have not expired yet again, a level lower.
+//! A strip is filed no later than the earliest deadline among its items. Items that leave, or get
+//! a later deadline, do not tell the wheel: a strip that comes up early is just filed again.
+//!
+//! Each slot is a circular list. A slot whose time has come is spliced onto the due list in one
+//! step. Strips are then taken off that list one by one, and those whose time has not come are
+//! filed again, a level lower.
 
-use super::memory::header::Link;
-use super::memory::{Handle, Memory};
+use std::io;
+
+use super::memory::arena::Arena;
+use super::memory::cut::PAGE_BYTES;
+use super::memory::{STRIP_BYTES, Strip};
 use crate::time::Deadline;
 
 const SLOT_BITS: u32 = 6;
 const SLOTS: usize = 1 << SLOT_BITS;
 const LEVELS: usize = Deadline::BITS.div_ceil(SLOT_BITS) as usize;
-const DUE: Handle = Handle((LEVELS * SLOTS) as u32);
-const LISTS: usize = DUE.0 as usize + 1;
+
+/// The head of each slot's list, then that of the due list, then the strips.
+type Node = u32;
+const DUE: Node = (LEVELS * SLOTS) as Node;
+const FIRST_STRIP: Node = DUE + 1;
+
+// Offsets in a node. The deadline is kept as the ticks until never, so that untouched memory reads
+// as strips that are not filed.
+const DEADLINE: usize = 0;
+const DEADLINE_BYTES: usize = Deadline::BITS.div_ceil(8) as usize;
+const PREVIOUS: usize = DEADLINE_BYTES;
+const NEXT: usize = PREVIOUS + size_of::<Node>();
+const NODE_BYTES: usize = NEXT + size_of::<Node>();
+pub const WHEEL_BYTES_PER_PAGE: usize = PAGE_BYTES / STRIP_BYTES * NODE_BYTES;
 
 pub struct Wheel {
-    heads: [[Handle; 2]; LISTS],
-    /// A set bit marks a slot that may hold items.
+    nodes: Arena,
+    /// A set bit marks a slot that may hold strips.
     occupied: [u64; LEVELS],
-    /// Every slot that starts at or before this tick has been spliced onto `due`.
+    /// Every slot that starts at or before this tick has been spliced onto the due list.
     tick: u64,
+}
+
+pub enum Step {
+    /// It has left the wheel. The caller files it again if items with a deadline stay in it.
+    Due(Strip),
+    /// A strip has moved down a level.
+    Cascaded,
 }
 
 /// The level is that of the highest digit in which the deadline differs from the present.
@@ -33,54 +58,48 @@ fn slot_start(tick: u64, level: usize, slot: usize) -> u64 {
     ((tick >> shift) & !(SLOTS as u64 - 1) | slot as u64) << shift
 }
 
+fn node_bytes_for(memory_bytes: usize) -> usize {
+    (FIRST_STRIP as usize + memory_bytes.div_ceil(STRIP_BYTES)) * NODE_BYTES
+}
+
 impl Wheel {
-    pub fn new(tick: u64) -> Wheel {
-        let heads = std::array::from_fn(|list| [Handle(list as u32); 2]);
-        Wheel { heads, occupied: [0; LEVELS], tick }
+    pub fn new(tick: u64, memory_bytes: usize) -> io::Result<Wheel> {
+        let nodes = Arena::new(node_bytes_for(memory_bytes))?;
+        let mut wheel = Wheel { nodes, occupied: [0; LEVELS], tick };
+        (0..FIRST_STRIP).for_each(|head| wheel.join(head, head));
+        Ok(wheel)
     }
 
-    /// Files an item that is not in the wheel under the deadline in its header, if it has one.
+    pub fn grow_to(&mut self, memory_bytes: usize) -> io::Result<()> {
+        self.nodes.grow_to(node_bytes_for(memory_bytes))
+    }
+
+    pub fn fault_in(&mut self, memory_bytes: usize) {
+        self.nodes.fault_in(node_bytes_for(memory_bytes));
+    }
+
+    /// Makes sure that the strip comes up by this deadline.
     #[inline]
-    pub fn insert(&mut self, memory: &mut Memory, item: Handle) {
-        let deadline = memory.header(item).deadline();
-        if deadline == Deadline::NEVER {
-            return;
+    pub fn file(&mut self, strip: Strip, deadline: Deadline) {
+        if deadline < self.deadline_of(strip) {
+            self.refile(FIRST_STRIP + strip.0, deadline);
         }
-        let mut head = DUE;
-        if deadline.0 > self.tick {
-            let (level, slot) = level_and_slot(self.tick, deadline.0);
-            self.occupied[level] |= 1 << slot;
-            head = Handle((level * SLOTS + slot) as u32);
-        }
-        self.join(memory, self.heads[head.0 as usize][Link::Previous as usize], item);
-        self.join(memory, item, head);
     }
 
     #[inline]
-    pub fn remove(&mut self, memory: &mut Memory, item: Handle) {
-        if let Some((previous, next)) = neighbours(memory, item) {
-            self.join(memory, previous, next);
-        }
+    pub fn deadline_of(&self, strip: Strip) -> Deadline {
+        self.deadline(FIRST_STRIP + strip.0)
     }
 
-    /// Mends the links to an item that was copied to `item`.
-    pub fn rejoin(&mut self, memory: &mut Memory, item: Handle) {
-        if let Some((previous, next)) = neighbours(memory, item) {
-            self.join(memory, previous, item);
-            self.join(memory, item, next);
-        }
-    }
-
-    /// The tick at which [`Wheel::next_due`] may next have something.
+    /// The tick at which [`Wheel::step`] may next have something.
     pub fn next_tick(&self) -> Option<u64> {
-        if self.first_in(DUE).is_some() {
+        if self.link(DUE, NEXT) != DUE {
             return Some(self.tick);
         }
         self.next_slot().map(|(level, slot)| slot_start(self.tick, level, slot))
     }
 
-    /// An item to look at, which the caller must remove from the wheel.
-    pub fn next_due(&mut self, memory: &mut Memory, tick: u64) -> Option<Handle> {
+    pub fn step(&mut self, tick: u64) -> Option<Step> {
         while self.tick < tick {
             let Some((level, slot)) = self.next_slot() else { break };
             let start = slot_start(self.tick, level, slot);
@@ -89,20 +108,37 @@ impl Wheel {
             }
             self.tick = start;
             self.occupied[level] &= !(1 << slot);
-            self.splice_onto_due(memory, Handle((level * SLOTS + slot) as u32));
+            self.splice_onto_due((level * SLOTS + slot) as Node);
         }
         self.tick = self.tick.max(tick);
-        self.first_in(DUE)
+        let node = Some(self.link(DUE, NEXT)).filter(|&node| node != DUE)?;
+        let deadline = self.deadline(node);
+        if deadline.0 > self.tick {
+            self.refile(node, deadline);
+            return Some(Step::Cascaded);
+        }
+        self.refile(node, Deadline::NEVER);
+        Some(Step::Due(Strip(node - FIRST_STRIP)))
     }
 
-    #[cfg(test)]
-    pub fn count(&self, memory: &Memory) -> usize {
-        let next = |&item: &Handle| {
-            Some(memory.header(item).link(Link::Next)).filter(|next| next.0 >= Handle::FIRST)
-        };
-        (0..=DUE.0)
-            .map(|list| std::iter::successors(self.first_in(Handle(list)), next).count())
-            .sum()
+    fn refile(&mut self, node: Node, deadline: Deadline) {
+        if self.deadline(node) != Deadline::NEVER {
+            self.join(self.link(node, PREVIOUS), self.link(node, NEXT));
+        }
+        let until_never = (Deadline::NEVER.0 - deadline.0).to_le_bytes();
+        self.field_mut(node, DEADLINE, DEADLINE_BYTES)
+            .copy_from_slice(&until_never[..DEADLINE_BYTES]);
+        if deadline == Deadline::NEVER {
+            return;
+        }
+        let mut head = DUE;
+        if deadline.0 > self.tick {
+            let (level, slot) = level_and_slot(self.tick, deadline.0);
+            self.occupied[level] |= 1 << slot;
+            head = (level * SLOTS + slot) as Node;
+        }
+        self.join(self.link(head, PREVIOUS), node);
+        self.join(node, head);
     }
 
     fn next_slot(&self) -> Option<(usize, usize)> {
@@ -110,34 +146,39 @@ impl Wheel {
         Some((level, self.occupied[level].trailing_zeros() as usize))
     }
 
-    fn first_in(&self, head: Handle) -> Option<Handle> {
-        Some(self.heads[head.0 as usize][Link::Next as usize]).filter(|&first| first != head)
-    }
-
     /// At the front, so that items which expire now do not wait behind a long cascade.
-    fn splice_onto_due(&mut self, memory: &mut Memory, head: Handle) {
-        let [last, first] = std::mem::replace(&mut self.heads[head.0 as usize], [head; 2]);
+    fn splice_onto_due(&mut self, head: Node) {
+        let (first, last) = (self.link(head, NEXT), self.link(head, PREVIOUS));
         if first != head {
-            self.join(memory, last, self.heads[DUE.0 as usize][Link::Next as usize]);
-            self.join(memory, DUE, first);
+            self.join(head, head);
+            self.join(last, self.link(DUE, NEXT));
+            self.join(DUE, first);
         }
     }
 
     #[inline]
-    fn join(&mut self, memory: &mut Memory, previous: Handle, next: Handle) {
-        for (from, link, to) in [(previous, Link::Next, next), (next, Link::Previous, previous)] {
-            match from.0 < Handle::FIRST {
-                true => self.heads[from.0 as usize][link as usize] = to,
-                false => memory.header_mut(from).set_link(link, to),
-            }
+    fn deadline(&self, node: Node) -> Deadline {
+        Deadline(!u64::from_le_bytes(self.field(node, DEADLINE)) & Deadline::NEVER.0)
+    }
+
+    fn link(&self, node: Node, link: usize) -> Node {
+        Node::from_le_bytes(self.field(node, link))
+    }
+
+    fn join(&mut self, previous: Node, next: Node) {
+        for (from, link, to) in [(previous, NEXT, next), (next, PREVIOUS, previous)] {
+            self.field_mut(from, link, size_of::<Node>()).copy_from_slice(&to.to_le_bytes());
         }
     }
-}
 
-fn neighbours(memory: &Memory, item: Handle) -> Option<(Handle, Handle)> {
-    let header = memory.header(item);
-    let is_filed = header.deadline() != Deadline::NEVER;
-    is_filed.then(|| (header.link(Link::Previous), header.link(Link::Next)))
+    #[inline]
+    fn field<const N: usize>(&self, node: Node, offset: usize) -> [u8; N] {
+        *self.nodes[node as usize * NODE_BYTES + offset..].first_chunk().expect("within the node")
+    }
+
+    fn field_mut(&mut self, node: Node, offset: usize, len: usize) -> &mut [u8] {
+        &mut self.nodes[node as usize * NODE_BYTES + offset..][..len]
+    }
 }
 
 #[cfg(test)]

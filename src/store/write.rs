@@ -1,7 +1,7 @@
 //! The operations that change items.
 
-use super::memory::class::{Class, MAX_SLOT_BYTES};
-use super::memory::item::Layout;
+use super::memory::class::Class;
+use super::memory::cut::{Cut, MAX_SLOT_BYTES};
 use super::{Attributes, Data, Handle, Key, Mark, Store};
 use crate::operation::{Mode, Refusal, parse_counter};
 use crate::time::Deadline;
@@ -70,10 +70,10 @@ impl Store {
         if len > self.max_value_bytes(key.bytes.len(), write.flags) {
             return Err(self.refuse_too_large(key, write));
         }
-        self.events.of_mut(Layout::new(key.bytes.len(), len, write.flags).class).sets += 1;
+        self.events.of_mut(self.memory.layout(key.bytes.len(), len, write.flags).class()).sets += 1;
         if let Some(start) = value.start {
             if self.is_given_up(start) {
-                self.events.of_mut(Class::fitting(MAX_SLOT_BYTES)).out_of_memory += 1;
+                self.events.of_mut(Class::of(Cut::fitting(MAX_SLOT_BYTES))).out_of_memory += 1;
                 self.drop_outdated(key, write);
                 return Err(Refusal::OutOfMemory);
             }
@@ -186,7 +186,7 @@ impl Store {
             return Err(if found.is_some() { Refusal::Exists } else { Refusal::NotFound });
         };
         if !delete.invalidates {
-            self.events.of_mut(self.memory.class_of(handle)).delete_hits += 1;
+            self.events.of_mut(Class::of(self.memory.cut_of(handle))).delete_hits += 1;
         }
         if let Some(flags) = delete.empties {
             let deadline = delete.new_deadline.unwrap_or(Deadline::NEVER);
@@ -233,11 +233,12 @@ impl Store {
         let (flags, old_deadline) = (item.flags(), item.deadline());
         let deadline = count.new_deadline.unwrap_or(old_deadline);
         let cas = self.next_cas(count.new_cas);
+        self.note_use(old);
         let handle = self.put(key, text, Attributes { flags, deadline, cas }, Some(old))?;
         self.events.items_stored -= u64::from(fits);
-        self.note_use(handle);
+        let mut header = self.memory.header_mut(handle);
         for (mark, on) in marks {
-            self.memory.header_mut(handle).set_mark(mark, on);
+            header.set_mark(mark, on);
         }
         Ok(Counted { handle, number, old_deadline: Some(old_deadline) })
     }

@@ -27,9 +27,9 @@ fn stats_count_what_happened() {
     peer.say("set a 0 0 1|5|add a 0 0 1|x|get a b c|gat 9 a|touch b 1|incr a 1|decr b 1|cas a 0 0 1 9|x|cas b 0 0 1 9|x|delete b|");
     peer.wait_ms(3000);
     peer.check_stats("", "cmd_set=4 cmd_get=3 get_hits=1 get_misses=2 cmd_touch=2 touch_hits=1 incr_hits=1 decr_misses=1");
-    peer.check_stats("", "cas_badval=1 cas_misses=1 cas_hits=0 delete_misses=1 curr_items=1 total_items=1 bytes=30 uptime=3");
+    peer.check_stats("", "cas_badval=1 cas_misses=1 cas_hits=0 delete_misses=1 curr_items=1 total_items=1 bytes=22 uptime=3");
     peer.check_stats("settings", "maxbytes=8388608 maxconns=77 item_size_max=1048576");
-    peer.check_stats("items", "items:1:number=1 items:1:age=3 items:1:mem_requested=30");
+    peer.check_stats("items", "items:1:number=1 items:1:age=3 items:1:mem_requested=22");
     peer.check_stats(
         "slabs",
         "1:chunk_size=32 1:used_chunks=1 1:cmd_set=4 1:cas_badval=1 active_slabs=1",
@@ -48,10 +48,10 @@ fn stats_count_what_happened() {
 fn admin_commands() {
     check("", &[
         ("cachedump", "set a 0 1900000000 2|hi|stats cachedump 1 0|stats cachedump 2 0|stats cachedump 200 0|", "STORED|ITEM a [2 b; 1900000000 s]|END|END|END|"),
-        ("metadump", "set a/% 3 0 0||lru_crawler metadump all|lru_crawler metadump 1|", "STORED|OK|key=a%2F%25 exp=-1 la=1800000000 cas=1 fetch=no cls=2 size=35 flags=3 \nEND|OK|END|"),
+        ("metadump", "set a/% 3 0 0||lru_crawler metadump all|lru_crawler metadump 2|", "STORED|OK|key=a%2F%25 exp=-1 la=1800000000 cas=1 fetch=no cls=1 size=27 flags=3 \nEND|OK|END|"),
         ("mgdump", "ms eCB5 0 b||lru_crawler mgdump hash|lru_crawler mgdump x|", "HD|OK|mg eCB5 b|EN|BADCLASS invalid class id|"),
         ("detail", "stats detail on|set u:1 0 0 0||get u:1 u:2 x|stats detail dump|", "OK|STORED|VALUE u:1 0 0||END|PREFIX u get 2 hit 1 set 1 del 0|END|"),
-        ("memlimit", "cache_memlimit 4|cache_memlimit 99999|cache_memlimit 128|", "MEMLIMIT_TOO_SMALL cannot set maxbytes to less than 8m|MEMLIMIT_ADJUST_FAILED out of bounds or unable to adjust|OK|"),
+        ("memlimit", "cache_memlimit 4|cache_memlimit 999999|cache_memlimit 128|", "MEMLIMIT_TOO_SMALL cannot set maxbytes to less than 8m|MEMLIMIT_ADJUST_FAILED out of bounds or unable to adjust|OK|"),
         ("not enabled", "shutdown|refresh_certs|stats bogus|", "SERVER_ERROR: shutdown not enabled|ERROR|ERROR|"),
     ]);
     check("-A", &[("shutdown", "shutdown now|shutdown|mn|", "CLIENT_ERROR invalid shutdown mode|")]);

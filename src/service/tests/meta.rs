@@ -18,7 +18,7 @@ fn meta_commands() {
         ("u leaves no trace", "ms a 1|x|mg a u|mg a h|", "HD|HD|HD h0|"),
         ("counting", "ma n N30 J7 D2 v t|ma n D2 v|ma n M- D99 v c|ma n C1|ma n T5 t E44 c|", "VA 1 t30|7|VA 1|9|VA 1 c3|0|EX|HD t5 c44|"),
         ("base64 keys", "ms eCB5 1 b k|v|mg eCB5 b v|mg eCB5|mg ! b|", "HD keCB5 b|VA 1|v|EN|CLIENT_ERROR error decoding key|"),
-        ("me", "ms a 2 T9|hi|me a|", "HD|ME a exp=9 la=0 cas=1 fetch=no cls=1 size=31|"),
+        ("me", "ms a 2 T9|hi|me a|", "HD|ME a exp=9 la=0 cas=1 fetch=no cls=1 size=23|"),
         ("bad flags", "mg a v v|mg a Y|mg a Tx|mg a O{32*x}|ma a Y|ma a MX|mg|", "CLIENT_ERROR duplicate flag|CLIENT_ERROR invalid flag|CLIENT_ERROR bad token in command line format|CLIENT_ERROR opaque token too long|CLIENT_ERROR invalid or duplicate flag|CLIENT_ERROR invalid mode for ma M token|CLIENT_ERROR bad command line format|"),
         ("a bad ms swallows its value", "ms a 2 MX|mn|ms a 2 q !|mn|", "CLIENT_ERROR invalid mode for ms M token|CLIENT_ERROR bad command line format|"),
         ("too large", "ms a 2000000 q|{2000000*v}|mn|", "SERVER_ERROR object too large for cache|MN|"),

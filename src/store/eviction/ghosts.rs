@@ -1,105 +1,138 @@
-//! A lossy memory of keys that are not in the cache: how often each was read, and whether it left
-//! by eviction. A newer key simply overwrites an older one.
+//! A lossy memory of keys that are not in the cache, with the reads that each has earned.
+//!
+//! A bucket holds four keys, the newest first. The table grows a bucket at a time (linear hashing)
+//! as keys are put in, so a cache without misses pays nothing for it.
 
 use std::io;
 
+use crate::store::index::hashing::Hash;
 use crate::store::memory::arena::Arena;
 use crate::store::memory::header::MAX_READS;
 
-const ENTRY_BYTES: usize = 2;
-/// The table takes at most 1/256 of the memory limit.
-const LIMIT_BYTES_PER_ENTRY: usize = 512;
-const MIN_ENTRIES: usize = 256;
-/// The smallest that Linux has.
-const SYSTEM_PAGE_BYTES: usize = 4096;
-const EVICTED_BIT: u16 = MAX_READS as u16 + 1;
-const FINGERPRINT_MASK: u16 = !(2 * EVICTED_BIT - 1);
-
-#[derive(Clone, Copy)]
-pub struct Ghost {
-    pub reads: u8,
-    pub was_evicted: bool,
-}
+/// A fingerprint above the reads. Zero is empty.
+type Entry = u16;
+const WAYS: usize = 4;
+const BUCKET_BYTES: usize = size_of::<u64>();
+const READS_MASK: Entry = MAX_READS as Entry;
+/// Keys that left longer ago say little about the present.
+const GHOSTS_PER_ITEM: usize = 2;
+/// The table takes at most 1/64 of the memory limit.
+const LIMIT_BYTES_PER_BUCKET: usize = 64 * BUCKET_BYTES;
+const MIN_BUCKETS: usize = 64;
 
 pub struct Ghosts {
     table: Arena,
-    /// The part in use, a power of two near the number of items, so that a ghost lasts about as
-    /// long as an item does whatever the items' size.
-    entries: usize,
-    max_entries: usize,
-    touched_bytes: usize,
+    buckets: usize,
+    wanted_buckets: usize,
+    max_buckets: usize,
 }
 
-/// Never zero, which is an empty entry.
-fn fingerprint(hash: u32) -> u16 {
-    ((hash.wrapping_mul(0x9e37_79b9) >> 16) as u16 & FINGERPRINT_MASK).max(2 * EVICTED_BIT)
+fn fingerprint(hash: Hash) -> Entry {
+    (hash.low() as Entry & !READS_MASK).max(READS_MASK + 1)
 }
 
-fn max_entries(limit_bytes: usize) -> usize {
-    1 << (limit_bytes / LIMIT_BYTES_PER_ENTRY).max(MIN_ENTRIES).ilog2()
+fn max_buckets(limit_bytes: usize) -> usize {
+    (limit_bytes / LIMIT_BYTES_PER_BUCKET).max(MIN_BUCKETS)
 }
 
 impl Ghosts {
     pub fn new(limit_bytes: usize) -> io::Result<Ghosts> {
-        let max_entries = max_entries(limit_bytes);
-        let table = Arena::new(max_entries * ENTRY_BYTES)?;
-        Ok(Ghosts { table, entries: MIN_ENTRIES, max_entries, touched_bytes: 0 })
+        let max_buckets = max_buckets(limit_bytes);
+        let table = Arena::new(max_buckets * BUCKET_BYTES)?;
+        Ok(Ghosts { table, buckets: MIN_BUCKETS, wanted_buckets: MIN_BUCKETS, max_buckets })
     }
 
     pub fn set_limit(&mut self, limit_bytes: usize) -> io::Result<()> {
-        let max_entries = max_entries(limit_bytes);
-        self.table.grow_to(max_entries * ENTRY_BYTES)?;
-        self.table.release(max_entries * ENTRY_BYTES..self.max_entries * ENTRY_BYTES);
-        self.max_entries = max_entries;
-        self.entries = self.entries.min(max_entries);
-        self.touched_bytes = self.touched_bytes.min(self.bytes());
+        self.table.grow_to(max_buckets(limit_bytes) * BUCKET_BYTES)?;
+        self.max_buckets = max_buckets(limit_bytes);
+        self.wanted_buckets = self.wanted_buckets.min(self.max_buckets);
+        self.shrink_to(self.max_buckets);
         Ok(())
     }
 
     pub fn bytes(&self) -> usize {
-        self.max_entries * ENTRY_BYTES
+        self.buckets * BUCKET_BYTES
     }
 
-    /// A change of size loses about half of the ghosts, so it waits for a clear need.
     pub fn fit_to(&mut self, items: usize) {
-        if items > self.entries || items < self.entries / 3 {
-            self.entries = items.next_power_of_two().clamp(MIN_ENTRIES, self.max_entries);
+        self.wanted_buckets = (items * GHOSTS_PER_ITEM / WAYS).clamp(MIN_BUCKETS, self.max_buckets);
+        self.shrink_to(self.wanted_buckets + self.wanted_buckets / 4);
+    }
+
+    #[inline]
+    pub fn prefetch(&self, hash: Hash) {
+        self.table.prefetch(self.bucket_of(hash) * BUCKET_BYTES);
+    }
+
+    /// Forgets a key, and returns its reads, or zero.
+    #[inline]
+    pub fn take(&mut self, hash: Hash) -> u8 {
+        let bucket = self.bucket_of(hash);
+        let entries = self.read(bucket);
+        let entry_at = |shift: u32| (entries >> shift) as Entry;
+        let mut shifts = (0..WAYS as u32).map(|way| way * Entry::BITS);
+        let Some(shift) = shifts.find(|&shift| entry_at(shift) & !READS_MASK == fingerprint(hash))
+        else {
+            return 0;
+        };
+        let newer = (1 << shift) - 1;
+        self.write(bucket, entries & newer | entries >> Entry::BITS & !newer);
+        (entry_at(shift) & READS_MASK) as u8
+    }
+
+    /// For a key that it does not hold.
+    #[inline]
+    pub fn put(&mut self, hash: Hash, reads: u8) {
+        if self.buckets < self.wanted_buckets {
+            // Which of the twin's keys belong here is not known, so both keep all of them.
+            self.write(self.buckets, self.read(self.buckets - (1 << self.buckets.ilog2())));
+            self.buckets += 1;
+        }
+        let (bucket, entry) = (self.bucket_of(hash), fingerprint(hash) | Entry::from(reads));
+        self.write(bucket, self.read(bucket) << Entry::BITS | u64::from(entry));
+    }
+
+    fn shrink_to(&mut self, buckets: usize) {
+        if buckets < self.buckets {
+            self.buckets = buckets;
+            self.table.release(self.bytes()..self.table.len());
         }
     }
 
-    /// Makes the table resident ahead of its use, a page at a time. Otherwise the first evictions
-    /// would each take a page fault, hundreds in one turn.
     #[inline]
-    pub fn touch_ahead(&mut self, items: usize) {
-        if self.touched_bytes < (2 * items * ENTRY_BYTES).min(self.bytes()) {
-            let byte = &mut self.table[self.touched_bytes];
-            *byte = std::hint::black_box(*byte);
-            self.touched_bytes += SYSTEM_PAGE_BYTES;
-        }
-    }
-
-    fn offset(&self, hash: u32) -> usize {
-        (hash as usize & (self.entries - 1)) * ENTRY_BYTES
+    fn bucket_of(&self, hash: Hash) -> usize {
+        let half = 1 << self.buckets.ilog2();
+        let bucket = hash.high() as usize & (2 * half - 1);
+        std::hint::select_unpredictable(bucket < self.buckets, bucket, bucket & (half - 1))
     }
 
     #[inline]
-    pub fn prefetch(&self, hash: u32) {
-        self.table.prefetch(self.offset(hash));
+    fn read(&self, bucket: usize) -> u64 {
+        u64::from_le_bytes(self.table.as_chunks().0[bucket])
     }
 
     #[inline]
-    pub fn get(&self, hash: u32) -> Option<Ghost> {
-        let bytes = &self.table[self.offset(hash)..][..ENTRY_BYTES];
-        let entry = u16::from_le_bytes([bytes[0], bytes[1]]);
-        let ghost = Ghost { reads: entry as u8 & MAX_READS, was_evicted: entry & EVICTED_BIT != 0 };
-        (entry & FINGERPRINT_MASK == fingerprint(hash)).then_some(ghost)
+    fn write(&mut self, bucket: usize, entries: u64) {
+        self.table.as_chunks_mut().0[bucket] = entries.to_le_bytes();
     }
+}
 
-    #[inline]
-    pub fn put(&mut self, hash: u32, ghost: Ghost) {
-        let evicted = if ghost.was_evicted { EVICTED_BIT } else { 0 };
-        let entry = fingerprint(hash) | evicted | u16::from(ghost.reads.min(MAX_READS));
-        let offset = self.offset(hash);
-        self.table[offset..][..ENTRY_BYTES].copy_from_slice(&entry.to_le_bytes());
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::index::hashing::KeyHasher;
+
+    #[test]
+    fn keys_outlast_the_growth_of_the_table_and_are_taken_once() {
+        let hash = |n: usize| KeyHasher::new(Some(1)).hash(&n.to_le_bytes());
+        let reads = |n: usize| 1 + (n % 7) as u8;
+        let mut ghosts = Ghosts::new(64 << 20).unwrap();
+        ghosts.fit_to(100_000);
+        assert_eq!(ghosts.bytes(), MIN_BUCKETS * BUCKET_BYTES);
+        (0..5000).for_each(|n| ghosts.put(hash(n), reads(n)));
+        assert!((0..5000).filter(|&n| ghosts.take(hash(n)) == reads(n)).count() > 3500);
+        assert!((0..5000).filter(|&n| ghosts.take(hash(n)) != 0).count() < 10);
+        ghosts.fit_to(0);
+        assert!(ghosts.bytes() < 2 * MIN_BUCKETS * BUCKET_BYTES);
     }
 }

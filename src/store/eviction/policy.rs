@@ -1,87 +1,68 @@
-//! Which items are least worth keeping.
-//!
-//! An item may stay idle for a time that grows with its number of reads and shrinks with its size.
-//! Reads include the key's misses and those of an earlier life, as far as the ghosts remember.
-//!
-//! Items that nobody has asked for yet may be a scan, or may be read minutes from now. They are
-//! kept like the most popular items up to a share of the cache, and like the least popular beyond
-//! it. That share is learnt: a miss on an evicted key is a *regret*, and the share moves towards
-//! the side whose evictions are regretted more often.
+//! Which items are least worth keeping: those that take the most memory and time for each hit.
 
 use std::io;
 
-use super::ghosts::{Ghost, Ghosts};
+use super::ghosts::Ghosts;
+use super::odds::{EPOCHS, EPOCHS_PER_TURNOVER, Kind, Odds, Unread, Waits};
 use crate::store::counts::Census;
-use crate::store::memory::header::{EPOCH_BITS, MAX_READS};
+use crate::store::index::hashing::Hash;
+use crate::store::memory::header::MAX_READS;
 use crate::store::memory::item::Item;
 
-const GROUPS: usize = MAX_READS as usize + 1;
-/// Time is counted in bytes stored. This many epochs pass while the cache's own size is stored.
-const EPOCHS_PER_TURNOVER: usize = 64;
 const MIN_EPOCH_BYTES: usize = 1024;
-/// An item idle for this long goes first, however popular it was.
-const FORGOTTEN_EPOCHS: u16 = 12 * EPOCHS_PER_TURNOVER as u16;
-/// The idle time that each number of reads earns. Chosen by simulation, on Zipf loads and traces.
-const LIFETIMES: [f32; GROUPS] = [1.0, 1.0, 16.0, 28.0, 40.0, 52.0, 64.0, 76.0];
-const FIRST_UNREAD_SHARE: f32 = 0.5;
-const UNREAD_SHARE_RANGE: (f32, f32) = (0.02, 0.98);
-/// The most that the share moves in an epoch.
-const UNREAD_SHARE_STEP: f32 = 0.05;
-/// The weight that an epoch's evictions and regrets keep in the next.
-const MEMORY_OF_REGRETS: f32 = 0.9;
-/// A large item frees more memory for the same one miss. The range is narrow, so that large values
-/// still get their turn in a cache of small ones.
-const SIZE_COST_BYTES: (usize, usize) = (128, 1024);
+/// A read after this many epochs counts double, as it shows a lasting interest.
+const LONG_PAUSE_EPOCHS: usize = EPOCHS_PER_TURNOVER / 8;
+/// A miss costs its bytes, and for the request this share of a mean item's. More would spare
+/// requests at the cost of bytes, by dropping large items sooner.
+const REQUEST_COST: f32 = 0.15;
 
 pub struct Policy {
     pub ghosts: Ghosts,
     epoch: u16,
     bytes_this_epoch: usize,
-    unread_share: f32,
-    /// For unread items, and for the others.
-    outcomes: [Outcomes; 2],
+    odds: Odds,
+    ranking: Ranking,
 }
 
-#[derive(Clone, Copy, Default)]
-struct Outcomes {
-    evictions: f32,
-    regrets: f32,
-}
-
-/// The policy's view at one moment.
+/// The policy's view in one epoch.
 pub struct Ranking {
-    epoch: u16,
-    ageing_speeds: [f32; GROUPS],
-}
-
-fn size_cost(bytes: usize) -> f32 {
-    let (least, most) = SIZE_COST_BYTES;
-    bytes.clamp(least, most) as f32 / least as f32
+    waits: Waits,
+    request_cost_bytes: f32,
 }
 
 impl Ranking {
-    /// The highest goes first.
-    #[inline(always)]
-    pub fn uselessness(&self, item: &Item) -> f32 {
-        let idle = self.epoch.wrapping_sub(item.epoch()) % (1 << EPOCH_BITS);
-        if idle >= FORGOTTEN_EPOCHS {
-            return f32::from(idle) * f32::from(FORGOTTEN_EPOCHS);
-        }
-        // An epoch may end right after an access, so the first counts for next to nothing.
-        let idle = (f32::from(idle) - 1.0).max(f32::from(idle + 1) / 1024.0);
-        let size_cost = if item.reads() == 0 { 1.0 } else { size_cost(item.size_bytes()) };
-        idle * size_cost * self.ageing_speeds[usize::from(item.reads())]
+    fn new(odds: &Odds, census: &Census, unread: Unread) -> Ranking {
+        let mean_bytes = census.bytes / census.items.max(1);
+        let waits = odds.waits(census.items, unread);
+        Ranking { waits, request_cost_bytes: REQUEST_COST * mean_bytes as f32 }
     }
+
+    #[inline(always)]
+    fn uselessness(&self, kind: Kind, bytes: usize) -> f32 {
+        let bytes = bytes as u32 as f32;
+        self.waits.of(kind) * bytes / (bytes + self.request_cost_bytes)
+    }
+}
+
+/// A burst of reads says little about whether a key will be wanted later, so within an epoch only
+/// the first two count.
+#[inline(always)]
+fn reads_after(reads: u8, age: usize) -> u8 {
+    let counts = age > 0 || reads < 2;
+    let counts_again = age >= LONG_PAUSE_EPOCHS && reads > 0;
+    (reads + u8::from(counts) + u8::from(counts_again)).min(MAX_READS)
 }
 
 impl Policy {
     pub fn new(limit_bytes: usize) -> io::Result<Policy> {
+        let odds = Odds::default();
+        let ranking = Ranking::new(&odds, &Census::new(), Unread::MayBeReadLater);
         Ok(Policy {
             ghosts: Ghosts::new(limit_bytes)?,
             epoch: 0,
             bytes_this_epoch: 0,
-            unread_share: FIRST_UNREAD_SHARE,
-            outcomes: Default::default(),
+            odds,
+            ranking,
         })
     }
 
@@ -90,64 +71,77 @@ impl Policy {
         self.epoch
     }
 
-    pub fn ranking(&self, census: &Census, protects_unread: bool) -> Ranking {
-        let mut ageing_speeds = LIFETIMES.map(f32::recip);
-        let is_within_share =
-            (census.unread_bytes as f32) < self.unread_share * census.bytes as f32;
-        // Unread items all count as being of the mean size, so they leave in the order they came.
-        ageing_speeds[0] = match protects_unread && is_within_share {
-            true => ageing_speeds[GROUPS - 1],
-            false => ageing_speeds[1] * size_cost(census.bytes / census.items.max(1)),
-        };
-        Ranking { epoch: self.epoch, ageing_speeds }
+    /// Makes all items of that epoch young again.
+    pub fn return_to(&mut self, epoch: u16) {
+        self.epoch = epoch;
     }
 
-    /// The reads that a key had before it was stored: its misses, and those of an earlier life.
-    #[inline]
-    pub fn earlier_reads(&self, hash: u32) -> u8 {
-        self.ghosts.get(hash).map_or(0, |ghost| ghost.reads)
+    #[inline(always)]
+    fn age(&self, epoch: u16) -> usize {
+        usize::from(self.epoch.wrapping_sub(epoch)) % EPOCHS
+    }
+
+    #[inline(always)]
+    fn kind_of(&self, item: &Item) -> Kind {
+        Kind::of(item.reads(), self.age(item.epoch()))
+    }
+
+    /// The highest goes first.
+    #[inline(always)]
+    pub fn uselessness(&self, item: &Item) -> f32 {
+        self.ranking.uselessness(self.kind_of(item), item.size_bytes())
+    }
+
+    /// Like [`Policy::uselessness`], but with no benefit of the doubt for unread items.
+    pub fn strict_uselessness(&self, census: &Census) -> impl Fn(&Item) -> f32 + use<'_> {
+        let ranking = Ranking::new(&self.odds, census, Unread::AreTakenAsSeen);
+        move |item| ranking.uselessness(self.kind_of(item), item.size_bytes())
+    }
+
+    /// For an item that was picked at random.
+    #[inline(always)]
+    pub fn note_sample(&mut self, item: &Item) {
+        *self.odds.new_samples.of(self.kind_of(item)) += 1;
+    }
+
+    /// Returns the item's new reads.
+    #[inline(always)]
+    pub fn note_hit(&mut self, reads: u8, epoch: u16) -> u8 {
+        let age = self.age(epoch);
+        *self.odds.new_hits.of(Kind::of(reads, age)) += 1;
+        reads_after(reads, age)
     }
 
     #[inline]
-    pub fn note_miss(&mut self, hash: u32) {
-        let ghost = self.ghosts.get(hash).unwrap_or(Ghost { reads: 0, was_evicted: false });
-        if ghost.was_evicted {
-            self.outcomes[usize::from(ghost.reads > 0)].regrets += 1.0;
+    pub fn note_miss(&mut self, hash: Hash) {
+        let reads = self.ghosts.take(hash);
+        self.ghosts.put(hash, reads_after(reads, LONG_PAUSE_EPOCHS));
+    }
+
+    #[inline]
+    pub fn note_eviction(&mut self, hash: Hash, item: &Item) {
+        if item.reads() > 0 {
+            self.ghosts.put(hash, item.reads());
         }
-        self.ghosts.put(hash, Ghost { reads: ghost.reads + 1, was_evicted: false });
     }
 
-    pub fn note_eviction(&mut self, hash: u32, item: &Item) {
-        self.outcomes[usize::from(item.reads() > 0)].evictions += 1.0;
-        self.ghosts.put(hash, Ghost { reads: item.reads(), was_evicted: true });
-    }
-
+    /// The census does not have the item yet.
     #[inline]
-    pub fn note_new_item(&mut self, item_bytes: usize, all_bytes: usize, items: usize) {
-        self.ghosts.touch_ahead(items);
+    pub fn note_new_item(&mut self, item_bytes: usize, census: &Census) {
         self.bytes_this_epoch += item_bytes;
-        let epoch_bytes = (all_bytes / EPOCHS_PER_TURNOVER).max(MIN_EPOCH_BYTES);
+        let epoch_bytes = ((census.bytes + item_bytes) / EPOCHS_PER_TURNOVER).max(MIN_EPOCH_BYTES);
         if self.bytes_this_epoch >= epoch_bytes {
-            self.epoch = self.epoch.wrapping_add((self.bytes_this_epoch / epoch_bytes) as u16);
+            self.end_epochs(self.bytes_this_epoch / epoch_bytes, census);
             self.bytes_this_epoch %= epoch_bytes;
-            self.ghosts.fit_to(items);
-            self.learn();
         }
     }
 
-    fn learn(&mut self) {
-        // The constants in the divisors keep a handful of events from moving the share far.
-        let [unread, read] = self.outcomes.map(|side| side.regrets / (side.evictions + 16.0));
-        let pressure = (unread - read) / (unread + read + 0.02);
-        // With no unread items leaving, there is no news about them.
-        if self.outcomes[0].evictions >= 1.0 {
-            let (least, most) = UNREAD_SHARE_RANGE;
-            self.unread_share =
-                (self.unread_share + UNREAD_SHARE_STEP * pressure).clamp(least, most);
-        }
-        for side in &mut self.outcomes {
-            side.evictions *= MEMORY_OF_REGRETS;
-            side.regrets *= MEMORY_OF_REGRETS;
+    #[cold]
+    fn end_epochs(&mut self, epochs: usize, census: &Census) {
+        self.epoch = self.epoch.wrapping_add(epochs as u16);
+        self.ghosts.fit_to(census.items);
+        if self.odds.learn(census.items, epochs) {
+            self.ranking = Ranking::new(&self.odds, census, Unread::MayBeReadLater);
         }
     }
 }

@@ -64,14 +64,38 @@ impl Place {
 
 #[cfg(test)]
 mod tests {
+    use std::os::unix::fs::FileExt;
+
     use super::*;
 
+    const HASHES: [u32; 4] = [1, 8191, 0x1234_5678, u32::MAX];
+    const WRONG_GUESS: &str = "HashMap's layout has changed: lookups are right, but not prefetched";
+
     #[test]
-    fn the_guess_matches_this_standard_library() {
+    fn buckets_lie_where_they_are_guessed_to() {
         let (mut map, place) = Place::new_map();
-        for hash in [1, 8191, 0x1234_5678, u32::MAX] {
+        assert_eq!(map.capacity(), SHARD_ENTRIES, "HashMap's load factor has changed");
+        for hash in HASHES {
             let key = std::ptr::from_ref(map.entry(hash).insert_entry(Handle::NONE).key()).addr();
-            assert_eq!(key, place.first_tried(hash).1, "lookups are right, but not prefetched");
+            assert_eq!(key, place.first_tried(hash).1, "{WRONG_GUESS}");
+            map.clear();
+        }
+    }
+
+    /// Through the kernel, so that a wrong guess gives an error and no undefined behaviour.
+    #[test]
+    fn control_bytes_lie_where_they_are_guessed_to() {
+        let memory = std::fs::File::open("/proc/self/mem").unwrap();
+        let (mut map, place) = Place::new_map();
+        for hash in HASHES {
+            let mut expected = vec![0xff; BUCKETS];
+            let tag = BuildHasherDefault::<Spread>::new().hash_one(hash) >> 57;
+            expected[place.first_tried(hash).0 - place.0] = tag as u8;
+            map.insert(hash, Handle::NONE);
+            let mut found = vec![0; BUCKETS];
+            std::hint::black_box(&map);
+            memory.read_exact_at(&mut found, place.0 as u64).expect(WRONG_GUESS);
+            assert!(found == expected, "{WRONG_GUESS}");
             map.clear();
         }
     }

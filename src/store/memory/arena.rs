@@ -22,15 +22,18 @@ impl Arena {
         Ok(Arena { map })
     }
 
-    /// Makes the start of a new arena resident.
-    pub fn fault_in(&mut self, bytes: usize, huge_pages: bool) {
-        if huge_pages {
-            let _ = self.map.advise(Advice::HugePage);
-        }
+    /// Makes its start resident.
+    pub fn fault_in(&mut self, bytes: usize) {
         if self.map.advise_range(Advice::PopulateWrite, 0, bytes).is_err() {
             // Linux before 5.14.
-            self.map[..bytes].chunks_mut(SMALLEST_SYSTEM_PAGE_BYTES).for_each(|page| page[0] = 0);
+            let pages = self.map[..bytes].chunks_mut(SMALLEST_SYSTEM_PAGE_BYTES);
+            pages.for_each(|page| page[0] = std::hint::black_box(page[0]));
         }
+    }
+
+    pub fn fault_in_huge_pages(&mut self, bytes: usize) {
+        let _ = self.map.advise(Advice::HugePage);
+        self.fault_in(bytes);
         // The huge pages stay. Later faults, and holes that are given back, form no new ones.
         let _ = self.map.advise(Advice::NoHugePage);
     }

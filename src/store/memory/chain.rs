@@ -4,9 +4,10 @@
 //! hold on the chunk that it has reached. When the item goes, the chunks from the first held one
 //! on stay as *orphans*, and each is freed once the last reader has passed it.
 
-use super::class::Class;
+use super::cut::Cut;
+use super::handle::Handle;
 use super::header::HEADER_BYTES;
-use super::pages::{Handle, Memory};
+use super::pages::Memory;
 
 const CHUNK_HEADER_BYTES: usize = 16;
 /// What a chained item's slot has after its header.
@@ -27,19 +28,19 @@ const TAKEN: u32 = 1;
 const ORPHAN: u32 = 2;
 const LEN_SHIFT: u32 = 8;
 
-pub const fn chunk_capacity(class: Class) -> usize {
-    class.slot_bytes() - CHUNK_HEADER_BYTES
+pub const fn chunk_capacity(cut: Cut) -> usize {
+    cut.slot_bytes() - CHUNK_HEADER_BYTES
 }
 
-/// The largest class that this many bytes fill, or else the smallest.
-pub fn chunk_class(bytes: usize) -> Class {
-    let [.., smallest] = Class::CHUNKS;
-    Class::CHUNKS.into_iter().find(|&class| chunk_capacity(class) <= bytes).unwrap_or(smallest)
+/// The largest cut that this many bytes fill, or else the smallest.
+pub fn chunk_cut(bytes: usize) -> Cut {
+    let [.., smallest] = Cut::CHUNKS;
+    Cut::CHUNKS.into_iter().find(|&cut| chunk_capacity(cut) <= bytes).unwrap_or(smallest)
 }
 
-/// The class by which a value of this length grows, if its final length is not known.
-pub fn growth_class(value_len: usize) -> Class {
-    chunk_class(value_len / 64)
+/// The cut by which a value of this length grows, if its final length is not known.
+pub fn growth_cut(value_len: usize) -> Cut {
+    chunk_cut(value_len / 64)
 }
 
 /// Moving a page can outdate one, so it is kept only in a slot or in the table of transfers.
@@ -99,7 +100,7 @@ impl Memory {
     pub fn space_in(&self, chunk: Handle) -> std::ops::Range<usize> {
         match chunk {
             Handle::NONE => 0..0,
-            _ => CHUNK_HEADER_BYTES + self.chunk_len(chunk)..self.class_of(chunk).slot_bytes(),
+            _ => CHUNK_HEADER_BYTES + self.chunk_len(chunk)..self.cut_of(chunk).slot_bytes(),
         }
     }
 
@@ -110,15 +111,15 @@ impl Memory {
     }
 
     /// Adds an empty chunk at the end. The caller has checked the memory limit.
-    pub fn add_chunk(&mut self, chain: &mut Chain, class: Class) {
-        let chunk = self.take(class);
+    pub fn add_chunk(&mut self, chain: &mut Chain, cut: Cut) {
+        let chunk = self.take(cut);
         self.bytes_mut(chunk, CHUNK_HEADER_BYTES).fill(0);
         self.set_word(chunk, STATE, TAKEN);
         *chain = self.concatenate(*chain, Chain { first: chunk, last: chunk, len: 0 });
     }
 
-    /// Frees the last chunk of a detached chain if it is empty, and returns its class.
-    pub fn drop_empty_chunk(&mut self, chain: &mut Chain) -> Option<Class> {
+    /// Frees the last chunk of a detached chain if it is empty, and returns its cut.
+    pub fn drop_empty_chunk(&mut self, chain: &mut Chain) -> Option<Cut> {
         let last = Some(chain.last).filter(|&last| last != Handle::NONE);
         let last = last.filter(|&last| self.chunk_len(last) == 0)?;
         chain.last = self.chunk_before(last).unwrap_or(Handle::NONE);
@@ -126,9 +127,9 @@ impl Memory {
         if chain.first == last {
             chain.first = Handle::NONE;
         }
-        let class = self.class_of(last);
+        let cut = self.cut_of(last);
         self.free(last);
-        Some(class)
+        Some(cut)
     }
 
     /// Adds as much as the last chunk has space for, and returns the rest.
@@ -143,22 +144,22 @@ impl Memory {
         rest
     }
 
-    /// Adds bytes at the end, in chunks of `class` as needed.
-    pub fn push_back(&mut self, chain: &mut Chain, mut bytes: &[u8], class: Class) {
+    /// Adds bytes at the end, in chunks of `cut` as needed.
+    pub fn push_back(&mut self, chain: &mut Chain, mut bytes: &[u8], cut: Cut) {
         bytes = self.top_up(chain, bytes);
         while !bytes.is_empty() {
-            self.add_chunk(chain, class);
+            self.add_chunk(chain, cut);
             bytes = self.top_up(chain, bytes);
         }
     }
 
-    /// Adds bytes at the start, in chunks of `class` as needed.
-    pub fn push_front(&mut self, chain: &mut Chain, mut bytes: &[u8], class: Class) {
+    /// Adds bytes at the start, in chunks of `cut` as needed.
+    pub fn push_front(&mut self, chain: &mut Chain, mut bytes: &[u8], cut: Cut) {
         while !bytes.is_empty() {
             // A reader counts from the start of its chunk.
             if self.space_in(chain.first).is_empty() || self.word(chain.first, READERS) > 0 {
                 let mut front = Chain::default();
-                self.add_chunk(&mut front, class);
+                self.add_chunk(&mut front, cut);
                 *chain = self.concatenate(front, *chain);
             }
             let space = self.space_in(chain.first);
@@ -218,7 +219,7 @@ impl Memory {
                 return;
             }
             self.set_word(chunk, STATE, self.word(chunk, STATE) | ORPHAN);
-            self.orphan_bytes += self.class_of(chunk).slot_bytes();
+            self.orphan_bytes += self.cut_of(chunk).slot_bytes();
             (last, next) = (chunk, self.chunk_after(chunk));
         }
         self.link(last, Handle::NONE);
@@ -238,7 +239,7 @@ impl Memory {
         while self.word(chunk, READERS) == 0 {
             let next = self.chunk_after(chunk);
             if self.is_orphan(chunk) {
-                self.orphan_bytes -= self.class_of(chunk).slot_bytes();
+                self.orphan_bytes -= self.cut_of(chunk).slot_bytes();
             }
             self.free(chunk);
             chunk = next?;
@@ -259,7 +260,7 @@ impl Memory {
 
     #[inline]
     fn is_chunk(&self, handle: Handle) -> bool {
-        handle != Handle::NONE && self.class_of(handle).holds_chunks()
+        handle != Handle::NONE && self.cut_of(handle).holds_chunks()
     }
 
     #[inline]

@@ -1,24 +1,25 @@
-//! The 28 bytes at the start of every item.
+//! The 20 bytes at the start of every item.
 //!
 //! | offset | bits | field |
 //! | --- | --- | --- |
 //! | 0 | 8 | key length, never zero |
-//! | | 8 | unused bytes at the end of the slot |
-//! | | 11 | eviction epoch of the last access |
+//! | | 9 | unused bytes at the end of the slot |
+//! | | 10 | eviction epoch of the last access |
 //! | | 37 | deadline |
 //! | 8 | 5 | [`Mark`]s |
 //! | | 3 | reads, saturating |
 //! | | 24 | uptime second of the last access |
-//! | 12 | 32, 32 | previous and next in the timing wheel |
-//! | 20 | 64 | CAS |
+//! | 12 | 64 | CAS |
 
 use std::borrow::{Borrow, BorrowMut};
 
-use super::pages::{Handle, Memory};
+use super::cut::MAX_SLACK_BYTES;
+use super::handle::Handle;
+use super::pages::Memory;
 use crate::time::{Deadline, Now};
 
-pub const HEADER_BYTES: usize = 28;
-pub const EPOCH_BITS: u32 = 11;
+pub const HEADER_BYTES: usize = 20;
+pub const EPOCH_BITS: u32 = 10;
 pub const MAX_READS: u8 = 7;
 const ACCESS_BITS: u32 = 24;
 
@@ -39,14 +40,13 @@ impl Field {
 }
 
 const KEY_LEN: Field = Field { offset: 0, shift: 0, bits: 8 };
-const SLACK: Field = Field { offset: 0, shift: 8, bits: 8 };
-const EPOCH: Field = Field { offset: 0, shift: 16, bits: EPOCH_BITS };
+const SLACK: Field = Field { offset: 0, shift: 8, bits: MAX_SLACK_BYTES.ilog2() + 1 };
+const EPOCH: Field = Field { offset: 0, shift: 17, bits: EPOCH_BITS };
 const DEADLINE: Field = Field { offset: 0, shift: 27, bits: Deadline::BITS };
 const MARKS: Field = Field { offset: 8, shift: 0, bits: 5 };
 const READS: Field = Field { offset: 8, shift: 5, bits: 3 };
 const ACCESS: Field = Field { offset: 8, shift: 8, bits: ACCESS_BITS };
-const CAS: Field = Field { offset: 20, shift: 0, bits: 64 };
-const LINKS_OFFSET: usize = 12;
+const CAS: Field = Field { offset: 12, shift: 0, bits: 64 };
 
 #[derive(Clone, Copy)]
 pub enum Mark {
@@ -60,12 +60,6 @@ pub enum Mark {
     HasFlags = 8,
     /// The value starts in a chain of chunks.
     Chained = 16,
-}
-
-#[derive(Clone, Copy)]
-pub enum Link {
-    Previous = 0,
-    Next = 1,
 }
 
 #[derive(Clone, Copy)]
@@ -84,13 +78,20 @@ impl Header {
     }
 }
 
+impl<'a> Header<&'a Bytes> {
+    #[inline(always)]
+    pub fn at_start_of(slot: &'a [u8]) -> Self {
+        Header(slot.first_chunk().expect("a slot holds a header"))
+    }
+}
+
 impl Memory {
-    #[inline]
+    #[inline(always)]
     pub fn header(&self, handle: Handle) -> Header<&Bytes> {
-        Header(self.bytes(handle, HEADER_BYTES).try_into().expect("the length is fixed"))
+        Header::at_start_of(self.bytes(handle, HEADER_BYTES))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn header_mut(&mut self, handle: Handle) -> Header<&mut Bytes> {
         Header(self.bytes_mut(handle, HEADER_BYTES).try_into().expect("the length is fixed"))
     }
@@ -139,10 +140,6 @@ impl<B: Borrow<Bytes>> Header<B> {
     pub fn cas(&self) -> u64 {
         self.get(CAS)
     }
-
-    pub fn link(&self, link: Link) -> Handle {
-        Handle((self.word(LINKS_OFFSET) >> (32 * link as u32)) as u32)
-    }
 }
 
 impl<B: BorrowMut<Bytes>> Header<B> {
@@ -171,11 +168,5 @@ impl<B: BorrowMut<Bytes>> Header<B> {
 
     pub fn set_cas(&mut self, cas: u64) {
         self.set(CAS, cas);
-    }
-
-    /// Only stores, so a neighbour that is not in the CPU's cache is not waited for.
-    pub fn set_link(&mut self, link: Link, to: Handle) {
-        let offset = LINKS_OFFSET + 4 * link as usize;
-        self.0.borrow_mut()[offset..offset + 4].copy_from_slice(&to.0.to_le_bytes());
     }
 }

@@ -4,10 +4,12 @@
 //! too large for a slot starts in a chain of chunks, and only its tail is in the slot, which then
 //! also names the chain. Little is lost to rounding that way.
 
-use super::chain::{CHAIN_BYTES, Chain, chunk_capacity, chunk_class};
-use super::class::{Class, MAX_SLOT_BYTES};
+use super::chain::{CHAIN_BYTES, Chain, chunk_capacity, chunk_cut};
+use super::class::Class;
+use super::cut::{Cut, MAX_SLACK_BYTES, MAX_SLOT_BYTES};
+use super::handle::Handle;
 use super::header::{HEADER_BYTES, Header, Mark};
-use super::pages::{Handle, Memory};
+use super::pages::Memory;
 use crate::limits::MAX_KEY_BYTES;
 use crate::time::{Deadline, Now};
 
@@ -18,48 +20,70 @@ const MAX_TAIL_BYTES: usize =
 
 /// How much of a value that is too large for a slot goes into chunks.
 pub fn chained_len(value_len: usize) -> usize {
-    let tail =
-        Class::CHUNKS.into_iter().fold(value_len, |left, class| left % chunk_capacity(class));
+    let tail = Cut::CHUNKS.into_iter().fold(value_len, |left, cut| left % chunk_capacity(cut));
     if tail > MAX_TAIL_BYTES { value_len } else { value_len - tail }
 }
 
-/// Each class of chunk, and how many of it a new chain of this length takes.
-pub fn chunks_for(mut len: usize) -> [(Class, usize); Class::CHUNKS.len()] {
-    let mut chunks = Class::CHUNKS.map(|class| {
-        let count = len / chunk_capacity(class);
-        len %= chunk_capacity(class);
-        (class, count)
+/// Each cut of chunk, and how many of it a new chain of this length takes.
+pub fn chunks_for(mut len: usize) -> [(Cut, usize); Cut::CHUNKS.len()] {
+    let mut chunks = Cut::CHUNKS.map(|cut| {
+        let count = len / chunk_capacity(cut);
+        len %= chunk_capacity(cut);
+        (cut, count)
     });
-    chunks[Class::CHUNKS.len() - 1].1 += usize::from(len > 0);
+    chunks[Cut::CHUNKS.len() - 1].1 += usize::from(len > 0);
     chunks
 }
 
 /// How an item's value is split, and the slot that it needs.
 #[derive(Clone, Copy)]
 pub struct Layout {
-    pub class: Class,
+    pub cut: Cut,
     pub chained_bytes: usize,
-    used_bytes: usize,
-    /// As [`Item::size_bytes`] will give it.
-    pub size_bytes: usize,
+    /// Of its slot.
+    pub used_bytes: usize,
 }
 
-impl Layout {
+impl Memory {
     #[inline]
-    pub fn new(key_len: usize, value_len: usize, flags: u32) -> Layout {
+    pub fn layout(&self, key_len: usize, value_len: usize, flags: u32) -> Layout {
         let fixed = HEADER_BYTES + key_len + if flags == 0 { 0 } else { FLAGS_BYTES };
         let chained = if fixed + value_len > MAX_SLOT_BYTES { chained_len(value_len) } else { 0 };
-        Layout::around(key_len, chained, value_len - chained, flags)
+        self.layout_around(key_len, chained, value_len - chained, flags)
     }
 
     /// For a value that is already split.
     #[inline]
-    pub fn around(key_len: usize, chained_bytes: usize, tail_bytes: usize, flags: u32) -> Layout {
+    pub fn layout_around(
+        &self,
+        key_len: usize,
+        chained_bytes: usize,
+        tail_bytes: usize,
+        flags: u32,
+    ) -> Layout {
         let optional = if flags == 0 { 0 } else { FLAGS_BYTES }
             + if chained_bytes == 0 { 0 } else { CHAIN_BYTES };
         let used_bytes = HEADER_BYTES + optional + key_len + tail_bytes;
-        let size_bytes = used_bytes + chained_bytes;
-        Layout { class: Class::fitting(used_bytes), chained_bytes, used_bytes, size_bytes }
+        Layout { cut: self.plan.cut_for(used_bytes), chained_bytes, used_bytes }
+    }
+}
+
+impl Layout {
+    /// The same in a slot of another cut, if it fits.
+    #[inline]
+    pub fn in_slot_of(self, cut: Cut) -> Option<Layout> {
+        let slack = cut.slot_bytes().wrapping_sub(self.used_bytes);
+        (slack <= MAX_SLACK_BYTES).then_some(Layout { cut, ..self })
+    }
+
+    #[inline]
+    pub fn class(&self) -> Class {
+        Class::of(self.cut)
+    }
+
+    #[inline]
+    pub fn size_bytes(&self) -> usize {
+        self.used_bytes + self.chained_bytes
     }
 
     #[inline]
@@ -70,7 +94,7 @@ impl Layout {
     /// A header that describes this layout and nothing else yet.
     #[inline]
     pub fn header(&self, key_len: usize, flags: u32) -> Header {
-        let mut header = Header::new(key_len, self.class.slot_bytes() - self.used_bytes);
+        let mut header = Header::new(key_len, self.cut.slot_bytes() - self.used_bytes);
         header.set_mark(Mark::HasFlags, flags != 0);
         header.set_mark(Mark::Chained, self.is_chained());
         header
@@ -82,7 +106,8 @@ impl Layout {
 pub struct Item<'a> {
     memory: &'a Memory,
     handle: Handle,
-    class: Class,
+    cut: Cut,
+    slot: &'a [u8],
     header: Header<&'a [u8; HEADER_BYTES]>,
 }
 
@@ -96,7 +121,7 @@ impl<'a> Item<'a> {
     #[inline(always)]
     pub fn key(&self) -> &'a [u8] {
         let offset = self.key_offset();
-        &self.memory.bytes(self.handle, offset + self.header.key_len())[offset..]
+        &self.slot[offset..offset + self.header.key_len()]
     }
 
     #[inline]
@@ -109,8 +134,7 @@ impl<'a> Item<'a> {
 
     #[inline(always)]
     pub fn value(&self) -> Value<'a> {
-        let used = self.memory.bytes(self.handle, self.class.slot_bytes() - self.header.slack());
-        let tail = &used[self.key_offset() + self.header.key_len()..];
+        let tail = &self.slot[self.key_offset() + self.header.key_len()..self.used_bytes()];
         let mut value = Value { memory: self.memory, chunk: Handle::NONE, chained_bytes: 0, tail };
         if self.header.has(Mark::Chained) {
             let chain = self.memory.chain_of(self.handle);
@@ -122,13 +146,25 @@ impl<'a> Item<'a> {
     /// Header, key and value, without rounding.
     #[inline]
     pub fn size_bytes(&self) -> usize {
-        let is_chained = self.header.has(Mark::Chained);
-        let chained = if is_chained { self.memory.chain_of(self.handle).len } else { 0 };
-        self.class.slot_bytes() - self.header.slack() + chained
+        self.layout().size_bytes()
     }
 
+    #[inline(always)]
+    pub(in crate::store) fn layout(&self) -> Layout {
+        let is_chained = self.header.has(Mark::Chained);
+        let chained_bytes = if is_chained { self.memory.chain_of(self.handle).len } else { 0 };
+        Layout { cut: self.cut, chained_bytes, used_bytes: self.used_bytes() }
+    }
+
+    /// Of its slot.
+    #[inline]
+    fn used_bytes(&self) -> usize {
+        self.slot.len() - self.header.slack()
+    }
+
+    #[inline]
     pub fn class(&self) -> Class {
-        self.class
+        Class::of(self.cut)
     }
 
     pub fn cas(&self) -> u64 {
@@ -211,12 +247,14 @@ impl<'a> Iterator for Value<'a> {
 }
 
 impl Memory {
-    #[inline]
+    #[inline(always)]
     pub fn item(&self, handle: Handle) -> Item<'_> {
-        Item { memory: self, handle, class: self.class_of(handle), header: self.header(handle) }
+        let cut = self.cut_of(handle);
+        let slot = self.bytes(handle, cut.slot_bytes());
+        Item { memory: self, handle, cut, slot, header: Header::at_start_of(slot) }
     }
 
-    /// Fills a slot of the layout's class. The caller owes [`Memory::attach`] if it is chained.
+    /// Fills a slot of the layout's cut. The caller owes [`Memory::attach`] if it is chained.
     #[inline]
     pub fn write_item(
         &mut self,
@@ -240,7 +278,7 @@ impl Memory {
     pub fn write_chain(&mut self, mut bytes: &[u8]) -> Chain {
         let mut chain = Chain::default();
         while !bytes.is_empty() {
-            self.add_chunk(&mut chain, chunk_class(bytes.len()));
+            self.add_chunk(&mut chain, chunk_cut(bytes.len()));
             bytes = self.top_up(&mut chain, bytes);
         }
         chain

@@ -1,11 +1,17 @@
-//! Where items lie: the arena, its pages and size classes, and an item's layout.
+//! Where items lie: the arena, its pages and their slots, and an item's layout.
 
+mod access;
 pub mod arena;
 pub mod chain;
 pub mod class;
+pub mod cut;
+mod handle;
 pub mod header;
 pub mod item;
 mod pages;
+mod plan;
 pub mod prefetch;
 
-pub use pages::{Handle, Memory, PAGE_BOOKKEEPING_BYTES};
+pub use access::{STRIP_BYTES, Strip};
+pub use handle::Handle;
+pub use pages::{Memory, PAGE_BOOKKEEPING_BYTES};

@@ -1,16 +1,17 @@
 //! Between the store's items and a snapshot's records.
 
 use super::format::{NO_DEADLINE, Record};
-use crate::store::memory::item::Layout;
-use crate::store::{Attributes, Class, Item, Key, Mark, Store};
+use crate::store::{Attributes, Item, Key, Mark, Store};
 use crate::time::Deadline;
 
 const SAVED_MARKS: [(Mark, u8); 3] = [(Mark::Fetched, 1), (Mark::Stale, 2), (Mark::Won, 4)];
+/// All are of one age, or else the most useful would be the oldest, as they come first.
+pub(super) const RESTORED_EPOCH: u16 = 0;
 
 impl Store {
     /// The live items, page by page.
     pub(super) fn pages_of_items(&self) -> impl Iterator<Item = impl Iterator<Item = Item<'_>>> {
-        Class::for_items().flat_map(|class| self.memory.pages_in(class)).map(|&page| {
+        self.memory.item_cuts_in_use().flat_map(|cut| self.memory.pages_in(cut)).map(|&page| {
             let items = self.memory.taken_in(page).map(|handle| self.item(handle));
             items.filter(|item| !item.deadline().has_passed(self.now))
         })
@@ -18,8 +19,7 @@ impl Store {
 
     /// Gives the same for an item each time, and the least for the most useful.
     pub(super) fn uselessness(&self) -> impl Fn(&Item) -> f32 {
-        let ranking = self.policy.ranking(&self.census, false);
-        move |item| ranking.uselessness(item)
+        self.policy.strict_uselessness(&self.census)
     }
 
     #[inline(always)]
@@ -38,18 +38,17 @@ impl Store {
 
     /// Within the item limit, and without evicting.
     #[inline]
-    pub(super) fn can_restore(&self, record: &Record) -> bool {
+    pub(super) fn can_restore(&mut self, record: &Record) -> bool {
         let (key_len, value_len) = (usize::from(record.key_len), record.value_len as usize);
         value_len <= self.max_value_bytes(key_len, record.flags)
-            && self.has_room(&Layout::new(key_len, value_len, record.flags))
+            && self.squeeze_in(&self.memory.layout(key_len, value_len, record.flags))
     }
 
     /// A tight loop for each step keeps the most misses under way at once.
     #[inline]
     pub(super) fn prefetch_for_restore<'a>(&self, keys: impl Iterator<Item = &'a Key<'a>> + Clone) {
         keys.clone().for_each(|key| self.index.prefetch(key.hash));
-        keys.clone().for_each(|key| _ = std::hint::black_box(self.index.first(key.hash)));
-        keys.for_each(|key| self.policy.ghosts.prefetch(key.hash));
+        keys.for_each(|key| _ = std::hint::black_box(self.index.first(key.hash)));
     }
 
     #[inline]
@@ -65,14 +64,11 @@ impl Store {
         let cas = self.next_cas(Some(cas).filter(|&cas| cas != 0));
         let attributes = Attributes { flags: record.flags, deadline, cas };
         let Ok(handle) = self.put(key, value, attributes, self.locate(key)) else { return };
-        self.census.subtract(&self.memory.item(handle));
         let accessed = self.now.uptime_secs().wrapping_sub(u64::from(record.idle_secs) + down_secs);
         let mut header = self.memory.header_mut(handle);
-        header.set_use(record.reads, self.policy.epoch(), accessed);
+        header.set_use(record.reads, RESTORED_EPOCH, accessed);
         for (mark, bit) in SAVED_MARKS {
             header.set_mark(mark, record.marks & bit != 0);
         }
-        let item = self.memory.item(handle);
-        self.census.add(item.class(), item.size_bytes(), item.reads());
     }
 }

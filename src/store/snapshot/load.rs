@@ -8,7 +8,8 @@ use super::format::{
     CHECKSUM_BYTES, END_OF_ITEMS, LoadError, MAGIC, NO_DEADLINE, Preamble, Record, VERSION,
 };
 use super::input::Input;
-use crate::limits::{MAX_MEMORY_BYTES, MIB};
+use super::items::RESTORED_EPOCH;
+use crate::limits::MIB;
 use crate::store::Store;
 use crate::time::{Deadline, Now};
 
@@ -112,15 +113,16 @@ impl Store {
             version => return Err(LoadError::Newer { version }),
         }
         let usual = self.settings.clone();
-        // Without eviction nothing may be lost, but another hash seed can make the index larger.
+        // Without eviction nothing may be lost, but in another order items can take more room.
         if !usual.evicts {
-            self.settings.memory_bytes = MAX_MEMORY_BYTES.min(usual.memory_bytes + 2 * MIB);
-            self.memory.grow_to(self.settings.memory_bytes).map_err(LoadError::Io)?;
+            let bytes = usual.memory_bytes + 4 * MIB + usual.memory_bytes / 64;
+            self.set_memory_limit(bytes.min(self.memory.reach_bytes())).map_err(LoadError::Io)?;
         }
         // What comes first is worth most, so nothing is evicted for what comes later.
         self.settings.evicts = false;
         let loaded = self.load_after_version(&mut input);
         self.settings = usual;
+        self.policy.return_to(RESTORED_EPOCH);
         self.reset_events();
         loaded
     }

@@ -1,3 +1,4 @@
+mod memory;
 mod transfers;
 
 use std::collections::HashMap;
@@ -68,37 +69,35 @@ impl Store {
     /// Recounts everything from the pages, and compares it with the running totals.
     pub fn check_accounting(&mut self) {
         self.settle();
-        let (mut census, mut filed) = (Census::new(), 0);
+        let mut census = Census::new();
         let mut chunk_bytes = self.in_flight_bytes();
-        for class in Class::for_items() {
+        for cut in Class::for_items().flat_map(Class::cuts) {
             let handles: Vec<_> = self
                 .memory
-                .pages_in(class)
+                .pages_in(cut)
                 .iter()
                 .flat_map(|&page| self.memory.taken_in(page))
                 .collect();
-            assert_eq!(handles.len(), self.memory.taken_slots(class));
+            assert_eq!(handles.len(), self.memory.taken_slots(cut));
+            assert_eq!(self.memory.item_cuts_in_use().any(|used| used == cut), !handles.is_empty());
             for handle in handles {
                 let item = self.item(handle);
                 assert_eq!(self.locate(self.key(item.key())), Some(handle));
                 assert!(!item.deadline().has_passed(self.now), "the wheel has missed an item");
-                census.add(class, item.size_bytes(), item.reads());
-                filed += usize::from(item.deadline() != Deadline::NEVER);
+                census.add(&item.layout());
+                assert!(self.wheel.deadline_of(self.memory.strip_of(handle)) <= item.deadline());
                 if item.has(Mark::Chained) {
                     let chain = self.memory.chain_of(handle);
                     assert_eq!(self.memory.chunks_from(chain.first).last(), Some(chain.last));
-                    let classes = self
-                        .memory
-                        .chunks_from(chain.first)
-                        .map(|chunk| self.memory.class_of(chunk));
-                    chunk_bytes += classes.map(Class::slot_bytes).sum::<usize>();
+                    let cuts =
+                        self.memory.chunks_from(chain.first).map(|chunk| self.memory.cut_of(chunk));
+                    chunk_bytes += cuts.map(Cut::slot_bytes).sum::<usize>();
                 }
             }
         }
         assert_eq!(census, self.census);
-        let taken = Class::CHUNKS.map(|class| self.memory.taken_slots(class) * class.slot_bytes());
+        let taken = Cut::CHUNKS.map(|cut| self.memory.taken_slots(cut) * cut.slot_bytes());
         assert_eq!(chunk_bytes, taken.iter().sum::<usize>());
-        assert_eq!(filed, self.wheel.count(&self.memory));
         let used = self.resident_page_bytes() + self.index.bytes() + self.policy.ghosts.bytes();
         assert!(
             used <= self.settings.memory_bytes + self.borrowed_bytes() || !self.settings.evicts,
@@ -229,7 +228,7 @@ fn keys_with_the_same_hash_keep_their_own_values() {
     let mut seen = HashMap::new();
     let (a, b) = (0..)
         .map(name)
-        .find_map(|key| seen.insert(store.key(&key).hash, key.clone()).map(|twin| (twin, key)))
+        .find_map(|key| seen.insert(store.key(&key).hash(), key.clone()).map(|twin| (twin, key)))
         .unwrap();
     store.try_set(&a, b"first", 0).unwrap();
     assert_eq!(store.read(&b), None);
@@ -364,17 +363,6 @@ fn without_eviction_a_full_store_refuses_and_keeps_what_it_has() {
     );
     assert!(stored > 200);
     assert_eq!((store.hits(0..stored), store.read(&name(0))), (stored, Some(pattern(0, 8192))));
-}
-
-#[test]
-fn memory_that_was_faulted_in_is_used_and_given_back_as_the_index_grows() {
-    let mut store = store_with(4 * MIB, |settings| settings.fault_in_bytes = usize::MAX);
-    let at_first = store.resident_page_bytes();
-    assert!(at_first > 3800 * KIB);
-    store.fill(0..30_000, 8, 0);
-    assert!(store.resident_page_bytes() < at_first - 200 * KIB);
-    assert_eq!(store.hits(0..30_000), 30_000);
-    store.check_accounting();
 }
 
 #[test]
