@@ -155,3 +155,10 @@ fn the_report_counts_bytes_and_tells_gets_from_sets() {
         [", mean ", "\nhit ratio: 100.00%", "MB/s", "\ngets: ", "\nsets: ", "connections 2;"];
     assert!(parts.iter().all(|part| text.contains(part)), "{text}");
 }
+
+#[test]
+fn a_host_after_the_help_flag_is_no_success() {
+    let ran = run_on_a_new_server("-h localhost", b"");
+    assert!(ran.code == 2 && ran.errors.contains("use -s"), "{ran:?}");
+    assert!(run_on_a_new_server("-h", b"").out.starts_with("Usage: "));
+}

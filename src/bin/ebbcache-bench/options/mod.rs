@@ -35,6 +35,9 @@ pub fn parse(arguments: impl Iterator<Item = OsString>) -> Result<Invocation, St
     }
     let mut given = Given { matches, workload: None };
     match given.matches.free.first() {
+        Some(word) if given.has("help") => {
+            Err(format!("-h is --help; for a host, use -s {word:?}"))
+        }
         _ if given.has("help") => Ok(Invocation::Print(options.usage(PROGRAM.usage))),
         _ if given.has("version") => {
             Ok(Invocation::Print(format!("ebbcache-bench {}", env!("CARGO_PKG_VERSION"))))
