@@ -43,7 +43,7 @@ fn a_watcher_that_does_not_read_holds_nobody_up_and_learns_what_it_lost() {
     let server = Server::start("");
     let mut watcher = watch(&server, "fetchers");
     let gets = format!("mg {} q\r\n", "#".repeat(250)).repeat(GETS as usize);
-    assert_eq!(server.talk(&format!("{gets}mn\r\n")), "MN\r\n");
+    assert_eq!(server.talk(format!("{gets}mn\r\n")), "MN\r\n");
     let (mut seen, mut skipped) = (0, 0);
     while seen + skipped < GETS {
         match next_line(&mut watcher).trim_end().strip_prefix("skipped=") {
