@@ -6,9 +6,9 @@ use std::sync::Arc;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 
 use super::certificate::Certificate;
-use super::pem;
 use super::provider::provider;
 use super::remedy::{NEW_KEY, word};
+use super::{p521, pem};
 
 #[derive(Clone, Debug)]
 pub struct Identity {
@@ -29,11 +29,12 @@ impl Identity {
                 word(chain_path)
             )
         })?;
-        let key = provider().key_provider.load_private_key(key).ok();
+        let key =
+            p521::load_key(&key).or_else(|| provider().key_provider.load_private_key(key).ok());
         let key = key.ok_or_else(|| {
             format!(
                 "the key in {key_path:?} is not RSA of 2048 to 4096 bits, Ed25519, or ECDSA on the \
-                 named curve P-256 or P-384; get a certificate for a new one: {NEW_KEY}"
+                 named curve P-256, P-384 or P-521; get a certificate for a new one: {NEW_KEY}"
             )
         })?;
         if key.public_key().is_some_and(|public_key| public_key != certificate.public_key) {

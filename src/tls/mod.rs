@@ -3,6 +3,7 @@
 mod certificate;
 mod explain;
 mod identity;
+mod p521;
 mod pem;
 mod provider;
 mod remedy;

@@ -14,6 +14,7 @@ from support import MEMCACHED, PROGRAMS, eventually, free_ports, run, talk
 
 TLS12, TLS13 = ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3
 CURVE = "ec -pkeyopt ec_paramgen_curve:"
+DIGESTS = ["sha256", "sha384", "sha512"]
 HOSTS = "subjectAltName=IP:127.0.0.1,DNS:localhost"
 RUST_DEBUG_FORM = re.compile(r"[A-Z][a-z]+[A-Z][A-Za-z]*[({]|Other|\b[A-Z][a-z]+[A-Z][a-z]+\b")
 
@@ -38,6 +39,10 @@ def files(tmp_path_factory):
     make("v3", by="ca", extension=HOSTS)
     make("rsa", "rsa:2048", by="ca", extension=HOSTS)
     make("ed25519", "ed25519", by="ca", extension=HOSTS)
+    make("p521", f"{CURVE}P-521", by="ca", extension=HOSTS)
+    make("self-p521", f"{CURVE}P-521")
+    for digest in DIGESTS:
+        make(digest, by="self-p521", options=f"-{digest}", extension=HOSTS)
     make("expired", by="ca", options="-days -1", extension=HOSTS)
     make("elsewhere", by="ca", extension="subjectAltName=DNS:elsewhere.test")
     make("self", "rsa:2048")
@@ -122,7 +127,9 @@ def ping(files, port, trusts, *more):
 
 def follow_advice(files, message):
     """Runs the command that ends a message."""
-    run("sh", "-c", message[message.rindex("openssl ") :], cwd=files)
+    command = message[message.rindex("openssl ") :]
+    # Without a terminal, openssl reads a passphrase from its input.
+    run("sh", "-c", command, cwd=files, stdin=b"secret\n", start_new_session=True)
 
 
 def stats(server, group=b""):
@@ -132,14 +139,14 @@ def stats(server, group=b""):
 
 @both
 @versions
-@pytest.mark.parametrize("name", ["v1", "v3", "rsa", "ed25519", "self", "self-v1"])
+@pytest.mark.parametrize("name", ["v1", "v3", "rsa", "ed25519", "p521", "self", "self-v1"])
 def test_a_server_certificate_is_served(start, files, program, version, name):
     server = start(program, *flags(name))
     assert visit(server.port, client(files, version, name if "self" in name else "ca"))
 
 
 @both
-@pytest.mark.parametrize("name", ["self", "self-named", "self-v1", "v1"])
+@pytest.mark.parametrize("name", ["self", "self-named", "self-v1", "self-p521", "v1"])
 def test_the_cli_trusts_the_servers_own_certificate(start, files, program, name):
     port = start(program, *flags(name)).port
     assert ping(files, port, name) == (0, "")
@@ -164,13 +171,28 @@ def test_the_cli_says_why_it_refuses_a_server(start, files, name, cause):
 
 @both
 @versions
-@pytest.mark.parametrize("name", ["self", "self-v1"])
+@pytest.mark.parametrize("name", ["self", "self-v1", "self-p521"])
 def test_a_self_signed_client_certificate_can_be_trusted(start, files, program, version, name):
     port = start(program, *flags("v3", f"ssl_ca_cert={name}.crt,ssl_verify_mode=2")).port
     assert visit(port, client(files, version, shows=name))
     assert not visit(port, client(files, version, shows="self-named"))
     assert not visit(port, client(files, version))
     assert ping(files, port, "ca", "--tls-cert", f"{name}.crt", "--tls-key", f"{name}.key")[0] == 0
+
+
+@pytest.mark.parametrize("digest", DIGESTS)
+def test_an_authority_may_have_a_p521_key(start, files, digest):
+    port = start("ebbcache", *flags(digest)).port
+    assert ping(files, port, "self-p521") == (0, "")
+    forge = f"-key p521.key -subj /CN=self-p521 -out namesake-{digest}.crt"
+    run("openssl", "req", "-x509", *forge.split(), cwd=files)
+    code, message = ping(files, port, f"namesake-{digest}")
+    assert code == 2 and "signature that does not hold" in message
+
+
+def test_a_p521_key_may_be_in_openssls_older_format(start, files):
+    run(*"openssl ec -in p521.key -out sec1.key".split(), cwd=files)
+    assert visit(start("ebbcache", *flags("p521", "ssl_key=sec1.key")).port, client(files))
 
 
 def test_a_v1_client_certificate_is_refused_with_a_command_that_mends_it(start, files):
