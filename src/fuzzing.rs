@@ -1,12 +1,18 @@
 //! What the targets under tests/fuzz need of the crate's insides.
 
 use crate::config::{self, Environment, Invocation};
-use crate::limits::{MAX_HTTP_REQUEST_BYTES, MIB};
+use crate::limits::{MAX_HTTP_REQUEST_BYTES, MAX_UDP_REPLY_BYTES, MIB};
 use crate::server::HttpRequest;
 use crate::service::Credentials;
 use crate::service::test_peer::TestPeer;
 use crate::store::{Settings, Store};
 use crate::time::Now;
+
+/// These stats tell how the work was done, which differs from run to run.
+fn has_timings(replies: &[u8]) -> bool {
+    let has = |text: &str| memchr::memmem::find(replies, text.as_bytes()).is_some();
+    has("rusage_user") || has(",misses=")
+}
 
 /// The first byte picks the flags and how the rest is cut up. Any cut must give the same replies.
 fn requests(flags: &[&str], data: &[u8]) {
@@ -14,10 +20,12 @@ fn requests(flags: &[&str], data: &[u8]) {
     let flags = format!("-m 1 -I 4k {}", flags[usize::from(*choice) % flags.len()]);
     let whole = TestPeer::new(&flags).converse([input].into_iter());
     let cut = TestPeer::new(&flags).converse(input.chunks(1 + usize::from(choice >> 3)));
-    // These stats tell how the work was done, which does differ.
-    let has = |text: &str| memchr::memmem::find(&whole, text.as_bytes()).is_some();
-    let has_timings = has("rusage_user") || has(",misses=");
-    assert!(has_timings || whole == cut, "{}\n{}", whole.escape_ascii(), cut.escape_ascii());
+    assert!(
+        has_timings(&whole) || whole == cut,
+        "{}\n{}",
+        whole.escape_ascii(),
+        cut.escape_ascii()
+    );
 }
 
 pub fn text(data: &[u8]) {
@@ -40,6 +48,25 @@ pub fn http(data: &[u8]) {
         assert_eq!(Some(early), whole);
     }
     assert!(whole.is_none_or(|request| request.reply(b"").starts_with(b"HTTP/1.1 ")));
+}
+
+/// The first byte picks the flags, and two bytes 255 part the datagrams. Each must get the same
+/// reply in a batch as alone, and a bounded one.
+pub fn udp(data: &[u8]) {
+    let [choice, input @ ..] = data else { return };
+    let flags = ["-A", "-R 3", "-B line", "-B binary"][usize::from(choice % 4)];
+    let new_peer = || TestPeer::new(&format!("-m 1 -I 4k {flags}"));
+    let (mut datagrams, mut start) = (Vec::new(), 0);
+    for end in memchr::memmem::find_iter(input, b"\xff\xff").chain([input.len()]) {
+        datagrams.push(&input[start..end]);
+        start = end + 2;
+    }
+    let mut alone = new_peer();
+    for (datagram, reply) in datagrams.iter().zip(new_peer().send_datagrams(&datagrams)) {
+        assert!(reply.len() <= MAX_UDP_REPLY_BYTES + 64);
+        let expected = alone.send_datagrams(&[datagram]).remove(0);
+        assert!(has_timings(&reply) || reply == expected, "{}", datagram.escape_ascii());
+    }
 }
 
 /// Items are taken in before the checksum is reached, so a wrong one hides none of the loader.

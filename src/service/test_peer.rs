@@ -1,6 +1,6 @@
 //! A client of the service without a socket, for tests and fuzzing.
 
-use super::{Credentials, DatagramRun, Ending, Output, Peer, Service, Session, Splices, Stop};
+use super::{Credentials, DatagramRun, Output, Peer, Service, Session, Splices, Stop};
 use crate::config::{Invocation, parse};
 use crate::limits::WRITE_BYTES;
 use crate::protocol::frame::Replies;
@@ -60,9 +60,10 @@ impl TestPeer {
         replies
     }
 
+    #[cfg(test)]
     pub fn reconnect(&mut self) {
         let fresh = Session::new(0, self.service.config.protocol);
-        self.service.close(std::mem::replace(&mut self.session, fresh), Ending::Normal);
+        self.service.close(std::mem::replace(&mut self.session, fresh), super::Ending::Normal);
         let peer = Peer { address: None, listener: "unix:test".into() };
         self.session = self.service.open(0, self.service.config.protocol, peer, self.now);
         (self.input, self.is_closed) = (Vec::new(), false);
