@@ -1,6 +1,9 @@
 //! The bytes of a snapshot.
 
-use std::{fmt, io};
+use std::fmt;
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
 
 use crate::limits::{ITEM_LIMIT_RANGE, MAX_KEY_BYTES};
 
@@ -31,6 +34,17 @@ impl fmt::Display for LoadError {
             LoadError::Io(error) => error.fmt(out),
         }
     }
+}
+
+/// Spares the load of most files that were cut short. The checksum finds the others.
+pub fn check_ending(file: &File) -> Result<(), LoadError> {
+    let (mut start, mut ending) = ([0; MAGIC.len() + 4], [0; 1 + CHECKSUM_BYTES]);
+    let len = file.metadata().map_err(LoadError::Io)?.len();
+    let is_cut = file.read_exact_at(&mut start, 0).is_ok()
+        && start.strip_prefix(MAGIC) == Some(&VERSION.to_le_bytes())
+        && file.read_exact_at(&mut ending, len.saturating_sub(1 + CHECKSUM_BYTES as u64)).is_ok()
+        && ending[0] != END_OF_ITEMS;
+    if is_cut { Err(LoadError::Damaged("it does not end as a snapshot does")) } else { Ok(()) }
 }
 
 #[inline(always)]

@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 
 use crate::server::error::{Context, Exit, StartError};
 use crate::store::Store;
-use crate::store::snapshot::{LoadError, Loaded, MAGIC, Restored};
+use crate::store::snapshot::{LoadError, Loaded, MAGIC, Restored, check_ending};
 use crate::time::Deadline;
 use transfer::{Progress, Reader, Writer};
 
@@ -107,12 +107,14 @@ impl SnapshotFile {
             Ok(metadata) if metadata.len() == 0 => return nothing,
             _ => {}
         }
-        let loaded = match File::open(path).map(|file| Reader::new(file, progress)) {
+        let file = File::open(path).map_err(LoadError::Io);
+        let file = file.and_then(|file| check_ending(&file).map(|()| file));
+        let loaded = match file.map(|file| Reader::new(file, progress)) {
             Ok(mut reader) => match store.load(&mut reader) {
                 _ if reader.was_stopped => return Ok(ControlFlow::Break(())),
                 loaded => loaded,
             },
-            Err(error) => Err(LoadError::Io(error)),
+            Err(error) => Err(error),
         };
         match loaded {
             Ok(Loaded { items, expired, left_out }) => {

@@ -63,6 +63,13 @@ fn a_damaged_or_foreign_file_is_kept_aside_and_none_of_it_is_loaded() {
 }
 
 #[test]
+fn a_file_cut_within_a_value_is_set_aside_without_being_read() {
+    let folder = Folder::with(&[("cache", &FIXTURE[..1000])]);
+    let loaded = folder.snapshot().load_into(&mut store(), &mut || panic!("it was read"));
+    assert_eq!(Ok(loaded.unwrap().continue_value().unwrap()), SET_ASIDE);
+}
+
+#[test]
 fn memcacheds_two_files_stay_a_pair_and_replace_nothing() {
     let older = [("cache.bad", &b"first"[..]), ("cache.bad.1.meta", b"second")];
     let folder = Folder::with(&[older[0], older[1], ("cache", &[0; 4096]), ("cache.meta", b"T")]);
