@@ -12,56 +12,58 @@ use crate::service::Service;
 use crate::service::table::{Format, Table};
 use families::{COMMANDS, Family, GENERAL, ITEMS, PAGES, SLABS};
 
-/// What one step does.
-struct Part {
-    stats: fn(&Service, &mut Table),
-    /// From the stats of the server, and those of each class.
-    render: fn(&mut Page, Stats, &[Stats]),
+/// With every class in use, each takes up to a few hundred microseconds.
+enum Step {
+    Ask(fn(&Service, &mut Table)),
+    /// From the last reply: the stats of the server, and those of each class.
+    Render(fn(&mut Page, Stats, &[Stats])),
 }
 
-const PARTS: [Part; 3] = [
-    Part {
-        stats: Service::general_stats,
-        render: |page, server, _| {
-            page.identity(&server);
-            let server = [server];
-            page.families(GENERAL, &server);
-            page.commands("memcached_commands_total", &server);
-        },
-    },
-    Part { stats: Service::item_stats, render: |page, _, classes| page.families(ITEMS, classes) },
-    Part {
-        stats: Service::slab_stats,
-        render: |page, server, classes| {
-            page.families(PAGES, &[server]);
-            page.families(SLABS, classes);
-            page.commands("memcached_slab_commands_total", classes);
-        },
-    },
+const STEPS: &[Step] = &[
+    Step::Ask(Service::general_stats),
+    Step::Render(|page, server, _| {
+        page.identity(&server);
+        let server = [server];
+        page.families(GENERAL, &server);
+        page.commands("memcached_commands_total", &server);
+    }),
+    Step::Ask(Service::item_stats),
+    Step::Render(|page, _, classes| page.families(ITEMS, classes)),
+    Step::Ask(Service::slab_stats),
+    Step::Render(|page, server, classes| {
+        page.families(PAGES, &[server]);
+        page.families(SLABS, classes);
+    }),
+    Step::Render(|page, _, classes| page.commands("memcached_slab_commands_total", classes)),
 ];
 
 /// A page that is being made.
 #[derive(Default)]
 pub struct Scrape {
-    parts_done: usize,
+    steps_done: usize,
+    reply: Vec<u8>,
     page: Vec<u8>,
 }
 
 impl Scrape {
     /// Does a turn's worth of work. Returns the page when it is whole.
     pub fn step(&mut self, service: &Service) -> Option<Vec<u8>> {
-        let (Part { stats, render }, mut reply) = (&PARTS[self.parts_done], Vec::new());
-        stats(service, &mut Table::new(Format::Text, &mut reply));
-        let reply = String::from_utf8_lossy(&reply);
-        let (server, classes) = split_by_class(&reply);
-        let page = &mut Page(&mut self.page);
-        render(page, server, &classes);
-        self.parts_done += 1;
-        if self.parts_done < PARTS.len() {
-            return None;
+        match STEPS.get(self.steps_done) {
+            Some(Step::Ask(stats)) => {
+                self.reply.clear();
+                stats(service, &mut Table::new(Format::Text, &mut self.reply));
+            }
+            Some(Step::Render(render)) => {
+                let (server, classes) = split_by_class(str::from_utf8(&self.reply).unwrap_or(""));
+                render(&mut Page(&mut self.page), server, &classes);
+            }
+            None => {
+                Page(&mut self.page).turns(service);
+                return Some(std::mem::take(&mut self.page));
+            }
         }
-        page.turns(service);
-        Some(std::mem::take(&mut self.page))
+        self.steps_done += 1;
+        None
     }
 }
 
