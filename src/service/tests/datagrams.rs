@@ -84,12 +84,13 @@ fn only_what_is_on_the_list_is_served() {
     check(peer, "set secret 0 0 1|x|", "STORED|");
     let refused = "keys,delete_prefix s,lru_crawler metadump all,lru_crawler mgdump all,help,\
         stats cachedump 1 0,stats conns,stats detail on,stats detail dump,stats reset,stats sizes,\
-        shutdown,verbosity 2,cache_memlimit 8,refresh_certs";
+        stats hotkeys,stats prefixes,watch,watch fetchers,shutdown,verbosity 2,cache_memlimit 8,\
+        refresh_certs";
     for command in refused.split(',') {
         check(peer, &format!("{command}|mg secret|"), &format!("{NOT_SERVED}HD|"));
     }
     check(peer, "verbosity 2 noreply|", "");
-    for group in ["conns", "detail dump", "reset"] {
+    for group in ["conns", "detail dump", "reset", "hotkeys", "prefixes"] {
         let reply = ask(peer, &packet(opcode::STAT, b"", group, b""));
         assert_eq!(status(&reply), Status::UnknownCommand as u16);
     }
