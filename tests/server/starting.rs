@@ -87,6 +87,7 @@ fn memory_is_taken_as_needed_unless_large_pages_are_asked_for() {
     let resident_mib = |flags| status(&Server::start(flags), "RssAnon") >> 10;
     assert!(resident_mib("-m 32 -L") >= 28);
     assert!(resident_mib("-m 32") < 8);
+    assert!(resident_mib("-m 524288") < 64);
 }
 
 #[test]
