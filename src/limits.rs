@@ -156,7 +156,7 @@ pub const UDP_RETRY_MS: u64 = 1;
 
 /// One read into the shared buffer.
 pub const READ_BYTES: usize = 64 * KIB;
-/// How much of a large value must have arrived before it takes memory in the store.
+/// Up to here, a large value takes only the smallest chunks, so that a few bytes claim little.
 pub const LARGE_VALUE_START_BYTES: usize = 8 * KIB;
 /// One read that will most likely bring the start of a large value.
 pub const FIRST_READ_BYTES: usize = LARGE_VALUE_START_BYTES + KIB;
@@ -171,4 +171,4 @@ pub const DEFAULT_BUFFER_BUDGET_BYTES: usize = 64 * MIB;
 /// The least `--buffer-memory`: room for the shared buffers, and for some of the clients' own.
 pub const MIN_BUFFER_BUDGET_BYTES: usize = 2 * MIB;
 /// A client that has written far ahead and then been silent this long makes way for another one.
-pub const STALL_MS: u64 = 2000;
+pub const STALL_MS: u64 = 5000;

@@ -132,6 +132,7 @@ impl Parser {
         };
         self.state = match left {
             0 => State::Request,
+            _ if left == len && end == BodyEnd::Nothing => State::Request,
             _ => State::Discard { left: (left - len) as u32, end },
         };
         Some((Request::Nothing, len))

@@ -3,7 +3,7 @@
 use super::dialect::Protocol;
 use super::request::{GetForm, Request};
 use crate::limits::{
-    ITEM_LIMIT_RANGE, LARGE_VALUE_BYTES, LARGE_VALUE_START_BYTES, MAX_LINE_BYTES,
+    ITEM_LIMIT_RANGE, LARGE_VALUE_BYTES,  MAX_LINE_BYTES,
     MAX_LOGIN_REQUEST_BYTES,
 };
 
@@ -164,8 +164,7 @@ impl Parser {
         (request, input.len() - 1)
     }
 
-    /// Hands over the value at `start`. It waits for a fair part, so that a few bytes cannot claim
-    /// a whole chunk of the store.
+    /// Hands over the value at `start`.
     #[cold]
     pub(super) fn divert<'a>(
         &mut self,
@@ -173,11 +172,6 @@ impl Parser {
         start: usize,
         len: Option<usize>,
     ) -> Parsed<'a> {
-        let total = start + LARGE_VALUE_START_BYTES;
-        if input.len() < total {
-            self.state = State::Body { total: total as u32 };
-            return None;
-        }
         self.state = State::Diverted;
         Some((Request::LargeValue { head: &input[..start], len }, start))
     }

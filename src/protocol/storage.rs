@@ -123,7 +123,7 @@ impl Parser {
         if len > limits.value_bytes {
             return self.refuse_body(line, len - limits.diverted_bytes, request(None));
         }
-        if limits.diverts(len) && (!line.at_end || line.input.len() >= line.len + len) {
+        if limits.diverts(len) {
             return self.divert(line.input, line.len, Some(len));
         }
         let len = len - limits.diverted_bytes;

@@ -103,6 +103,11 @@ impl Session {
     }
 
     #[inline]
+    pub fn held_bytes(&self) -> usize {
+        self.upload.as_ref().map_or(0, |upload| upload.request.capacity())
+    }
+
+    #[inline]
     pub fn withholds_a_reply(&self) -> bool {
         self.withheld.is_some()
     }

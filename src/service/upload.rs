@@ -6,7 +6,7 @@ use memchr::memchr;
 use super::Service;
 use super::output::Output;
 use super::session::{Session, Stop, Upload};
-use crate::limits::{KIB, SLICE_PIECES, VISIT_WORK};
+use crate::limits::{KIB, LARGE_VALUE_START_BYTES, SLICE_PIECES, VISIT_WORK};
 use crate::protocol::Limits;
 use crate::time::Now;
 
@@ -36,7 +36,9 @@ impl Service {
     /// How much of the coming input may be read straight into [`Service::upload_spaces`].
     #[inline]
     pub fn left_to_upload(&self, session: &Session) -> usize {
-        session.transfer().and_then(|transfer| self.store.left_to_receive(transfer)).unwrap_or(0)
+        // Room is made ahead of those bytes, which a client must first earn.
+        let upload = session.upload.as_ref().filter(|upload| upload.diverted >= LARGE_VALUE_START_BYTES);
+        upload.and_then(|upload| self.store.left_to_receive(upload.transfer)).unwrap_or(0)
     }
 
     /// The caller owes [`Service::note_uploaded`] before anything else.
@@ -85,6 +87,7 @@ impl Service {
         // A line is refused by what it has had, which must not be nothing.
         let limits = limits.after_diverting(upload.diverted.max(usize::from(!upload.is_counted)));
         let (held, at_end) = (upload.request.len(), at_end && received + end.len() == input.len());
+        upload.request.reserve_exact(end.len());
         upload.request.extend_from_slice(end);
         let Some((request, len)) = session.parser.parse_rest(&upload.request, at_end, &limits)
         else {

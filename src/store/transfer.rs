@@ -10,7 +10,7 @@ use super::memory::chain::{Chain, chunk_capacity, chunk_cut, growth_cut};
 use super::memory::cut::PAGE_BYTES;
 use super::memory::item::chained_len;
 use super::{Handle, Store};
-use crate::limits::{BYTES_PER_WORK, MAX_LOAN_BYTES, SLICE_PIECES};
+use crate::limits::{BYTES_PER_WORK, LARGE_VALUE_START_BYTES, MAX_LOAN_BYTES, SLICE_PIECES};
 
 /// The page faults of a page that was not resident.
 const FRESH_PAGE_WORK: u64 = 80;
@@ -41,10 +41,10 @@ enum Progress {
 /// The least is given up first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Pace {
-    /// The peer has had nothing for us since this moment.
-    Silent(u64),
-    /// It waits only for the server, since this moment.
-    Ready(u64),
+    /// The peer has no bytes, or no room.
+    Silent,
+    /// It waits only for the server.
+    Ready,
     /// It is being stored, and is not given up.
     Whole,
 }
@@ -52,13 +52,15 @@ enum Pace {
 struct Entry {
     progress: Progress,
     pace: Pace,
+    /// The moment at which its connection last moved a byte.
+    moved_at: u64,
     owner: usize,
 }
 
 #[derive(Default)]
 pub(super) struct Transfers {
     entries: Slab<Entry>,
-    /// Orders changes of pace.
+    /// Counts the notes of progress.
     moment: u64,
     receiving_bytes: usize,
     loan_bytes: usize,
@@ -95,11 +97,16 @@ impl Store {
 
     /// The peer was found to have no bytes, or no room.
     pub fn note_silent(&mut self, transfer: Transfer) {
-        self.set_pace(transfer, Pace::Silent);
+        self.transfers.entries[transfer.0].pace = Pace::Silent;
     }
 
     pub fn note_ready(&mut self, transfer: Transfer) {
-        self.set_pace(transfer, Pace::Ready);
+        self.transfers.entries[transfer.0].pace = Pace::Ready;
+    }
+
+    pub fn note_progress(&mut self, transfer: Transfer) {
+        self.transfers.moment += 1;
+        self.transfers.entries[transfer.0].moved_at = self.transfers.moment;
     }
 
     pub fn end_transfer(&mut self, transfer: Transfer) {
@@ -145,7 +152,7 @@ impl Store {
             if room >= most || (room > 0 && self.work >= stop_at) {
                 break;
             }
-            room += self.add_chunk(transfer, room);
+            room += self.add_chunk(transfer, room, most);
         }
         let mut left = most;
         let places = self.open_chunks(transfer).into_iter().rev().map(|chunk| {
@@ -212,7 +219,7 @@ impl Store {
 
     /// From here on, it is not given up.
     pub(super) fn note_whole(&mut self, transfer: Transfer) {
-        self.set_pace(transfer, |_| Pace::Whole);
+        self.transfers.entries[transfer.0].pace = Pace::Whole;
     }
 
     pub(super) fn received_chain(&self, transfer: Transfer) -> Chain {
@@ -259,7 +266,7 @@ impl Store {
             Progress::Over => false,
         };
         let holders = self.transfers.entries.iter().filter(|(_, entry)| is_in_the_way(entry));
-        let Some((key, _)) = holders.min_by_key(|(_, entry)| entry.pace) else { return false };
+        let Some((key, _)) = holders.min_by_key(|(_, entry)| (entry.pace, entry.moved_at)) else { return false };
         self.give_up(Transfer(key));
         true
     }
@@ -315,13 +322,8 @@ impl Store {
     }
 
     fn begin(&mut self, progress: Progress, owner: usize) -> Transfer {
-        let pace = Pace::Ready(self.transfers.moment);
-        Transfer(self.transfers.entries.insert(Entry { progress, pace, owner }))
-    }
-
-    fn set_pace(&mut self, transfer: Transfer, pace: fn(u64) -> Pace) {
-        self.transfers.moment += 1;
-        self.transfers.entries[transfer.0].pace = pace(self.transfers.moment);
+        let (pace, moved_at) = (Pace::Ready, self.transfers.moment);
+        Transfer(self.transfers.entries.insert(Entry { progress, pace, moved_at, owner }))
     }
 
     fn place_in_sending(&self, transfer: Transfer) -> (Handle, usize, usize) {
@@ -338,15 +340,17 @@ impl Store {
         backwards.take_while(|&chunk| !self.memory.space_in(chunk).is_empty()).collect()
     }
 
-    /// Adds to the `room` that a received chain has, and returns how much. Without memory, the
-    /// transfer is given up.
-    fn add_chunk(&mut self, transfer: Transfer, room: usize) -> usize {
+    /// Adds to the `room` that a received chain has for `most` bytes, and returns how much.
+    /// Without memory, the transfer is given up.
+    fn add_chunk(&mut self, transfer: Transfer, room: usize, most: usize) -> usize {
         if self.is_given_up(transfer) {
             return 0;
         }
+        let received = self.received_chain(transfer).len;
         let cut = match self.left_to_receive(transfer) {
+            _ if received + most < LARGE_VALUE_START_BYTES => chunk_cut(0),
             Some(left) => chunk_cut(left - room),
-            None => growth_cut(self.received_chain(transfer).len),
+            None => growth_cut(received),
         };
         // Counted first, so that a loan can cover it.
         self.transfers.receiving_bytes += cut.slot_bytes();

@@ -163,6 +163,9 @@ impl<T: Transport> Connection<T> {
         }
         self.outbox.send(&mut self.link, replies, most, &mut service.store);
         let [read, written] = std::mem::take(&mut self.link.moved_bytes);
+        if self.is_in_transfer() && read + written > 0 {
+            self.transfers().for_each(|transfer| service.store.note_progress(transfer));
+        }
         service.traffic.bytes_read += read as u64;
         service.traffic.bytes_written += written as u64;
     }
@@ -216,7 +219,7 @@ impl<T: Transport> Connection<T> {
 
     #[inline]
     pub fn held_bytes(&self) -> usize {
-        self.input_bytes() + self.outbox.held.capacity() + self.link.transport.held_bytes()
+        self.input_bytes() + self.outbox.held.capacity() + self.session.held_bytes() + self.link.transport.held_bytes()
     }
 
     #[inline]

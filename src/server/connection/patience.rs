@@ -9,6 +9,8 @@ use crate::server::net::transport::{Readiness, Transport};
 use crate::service::Ending;
 use crate::store::Store;
 
+const SWEEPS_PER_TRIAL_WRITE: u32 = 8;
+
 impl<T: Transport> Connection<T> {
     #[inline]
     pub fn needs_sweeps(&self) -> bool {
@@ -53,8 +55,9 @@ impl<T: Transport> Connection<T> {
                 (self.ending, self.state) = (Ending::Idle, State::Closed);
             }
             Some(idle_ms) if silent_ms > idle_ms => self.cut_off(Ending::Idle, store),
-            // The kernel reports room only once there is plenty, so a slow reader looks idle.
-            Some(idle_ms) if silent_ms == idle_ms && self.link.is_full() => {
+            // The kernel reports room only once there is plenty, so a slow reader looks silent
+            // until a write is tried.
+            idle_ms if self.link.is_full() && (idle_ms == Some(silent_ms) || self.silent_sweeps.is_multiple_of(SWEEPS_PER_TRIAL_WRITE)) => {
                 self.link.note(Readiness { has_room: true, ..Readiness::default() });
             }
             _ => return false,

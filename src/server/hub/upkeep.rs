@@ -79,16 +79,15 @@ impl<T: Transport> Hub<T> {
         self.service.traffic.buffer_bytes = self.budget.held + self.budget.borrowed;
     }
 
-    /// What a connection holds of its input goes in its next turn, and so counts as freed.
+    /// A connection that was cut off runs what it holds of its input, and then goes.
+    fn bytes_on_their_way_out(&self) -> usize {
+        let cut_off = self.entries.iter().filter(|(_, entry)| entry.connection.is_cut_off());
+        cut_off.map(|(_, entry)| entry.held_bytes).sum()
+    }
+
     #[cold]
     fn free_buffers(&mut self, now: Now) {
-        let mut freed: usize = self
-            .entries
-            .iter()
-            .filter(|(_, entry)| entry.connection.is_cut_off())
-            .map(|(_, entry)| entry.held_bytes)
-            .sum();
-        let excess = self.budget.excess();
+        let (mut freed, excess) = (self.bytes_on_their_way_out(), self.budget.excess());
         while freed < excess {
             let Some(bytes) = self.give_up_the_most_silent(|entry| entry.held_bytes > 0, now)
             else {
@@ -128,7 +127,8 @@ impl<T: Transport> Hub<T> {
             }
             let needs_turn = connection.sweep(self.sweeps.idle_timeout_ms, &mut self.service.store);
             self.sweeps.plan_for(connection, now);
-            if *awaits == Next::Room {
+            // One whose replies are still moving is not stuck.
+            if *awaits == Next::Room && connection.silent_ms() >= STALL_MS / 2 {
                 let waiter = (connection.silent_ms(), id);
                 self.sweeps.newest_waiter =
                     Some(self.sweeps.newest_waiter.unwrap_or(waiter).min(waiter));
@@ -156,7 +156,9 @@ impl<T: Transport> Hub<T> {
         let hoards = |Entry { connection, .. }: &Entry<T>| {
             connection.input_bytes() > READ_BYTES && connection.silent_ms() >= STALL_MS
         };
-        self.give_up_the_most_silent(hoards, now);
+        if self.bytes_on_their_way_out() == 0 {
+            self.give_up_the_most_silent(hoards, now);
+        }
     }
 
     /// Closes the connections that are owed nothing.

@@ -206,7 +206,7 @@ fn those_that_write_far_ahead_and_stall_make_way_for_the_next() {
     world.wait_ms(500);
     let client = world.connect(0);
     world.send(&client, &pipeline);
-    world.wait_ms(2500);
+    world.wait_ms(6000);
     assert!(
         client.wire.borrow().to_server.is_empty() && world.hub.service.traffic.buffer_waits > 0
     );
@@ -224,4 +224,35 @@ fn the_buffers_stay_within_their_budget_whatever_the_number_of_clients() {
         assert!(world.hub.service.traffic.buffer_bytes <= 8 * MIB);
     }
     assert!((400..500).contains(&world.hub.service.traffic.stalled_kicks));
+}
+
+#[test]
+fn clients_that_write_far_ahead_but_keep_reading_are_never_closed() {
+    let mut world = World::new("--buffer-memory 8");
+    let (clients, pipeline) = (world.connect_many(4, 0), b"mg a-key-of-twenty-bytes v\r\n".repeat(200_000));
+    clients.iter().for_each(|client| world.send(client, &pipeline));
+    for _ in 0..30 {
+        world.wait_ms(1000);
+        // Too little for the kernel to report.
+        clients.iter().for_each(|client| client.wire.borrow_mut().window = 100);
+    }
+    assert!(world.hub.connections() == 4 && world.hub.service.traffic.buffer_waits > 0);
+}
+
+#[test]
+fn uploads_that_pause_early_take_little_memory_and_none_of_the_buffers() {
+    let mut world = World::new("-m 1024 --buffer-memory 2");
+    let mut uploads = Uploads::start(&mut world, 400, 20);
+    assert_eq!(world.hub.service.store.in_flight_bytes(), 0);
+    uploads.advance(&mut world, 7000);
+    assert!(world.hub.service.store.in_flight_bytes() <= 400 * 8192);
+    assert_eq!(world.hub.connections(), 400);
+}
+
+#[test]
+fn the_head_of_an_upload_counts_against_the_budget() {
+    let mut world = World::new("");
+    let client = world.connect(0);
+    world.ask(&client, &[&b"set a 0 0 20000"[..], &[b' '; 16_000], b"\r\n"].concat());
+    assert!(world.hub.service.traffic.buffer_bytes > 16_000);
 }

@@ -2,6 +2,7 @@
 
 use super::world::*;
 use crate::limits::{KIB, MIB};
+use crate::protocol::binary::{Header, REQUEST_MAGIC, opcode};
 
 #[test]
 fn a_batch_costs_one_read_and_one_write_and_only_silence_is_acknowledged() {
@@ -176,4 +177,15 @@ fn a_stop_sends_what_is_owed_and_waits_for_nothing_else() {
     }
     assert!(replies == [&hit("a", &large), END].concat().repeat(2));
     assert_eq!(world.receive(&typist, 0), b"");
+}
+
+#[test]
+fn a_binary_refusal_comes_with_the_last_byte_of_its_request() {
+    let mut world = World::new("");
+    let (client, mut request) = (world.connect(usize::MAX), Vec::new());
+    let header = Header { magic: REQUEST_MAGIC, opcode: opcode::SET, ..Header::default() };
+    header.push(&mut request, &[0; 8], b"a", 2 * MIB);
+    request.resize(request.len() + 2 * MIB - 1, b'v');
+    assert_eq!(world.ask(&client, &request), b"");
+    assert!(world.ask(&client, b"v").ends_with(b"Too large."));
 }

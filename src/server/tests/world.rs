@@ -24,7 +24,7 @@ pub struct Wire {
     pub to_server: VecDeque<u8>,
     pub to_client: Vec<u8>,
     /// What the server may still write before the client reads.
-    window: usize,
+    pub window: usize,
     has_fin: bool,
     is_reset: bool,
     wants_room: bool,

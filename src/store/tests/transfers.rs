@@ -13,6 +13,7 @@ impl Store {
     fn stall(&mut self, owner: usize, len: usize) -> Transfer {
         let transfer = self.begin_receiving(Some(1_000_000), owner);
         assert_eq!(self.feed(transfer, &vec![0; len], 0, len), len);
+        self.note_progress(transfer);
         self.note_silent(transfer);
         transfer
     }
