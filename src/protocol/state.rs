@@ -2,10 +2,7 @@
 
 use super::dialect::Protocol;
 use super::request::{GetForm, Request};
-use crate::limits::{
-    ITEM_LIMIT_RANGE, LARGE_VALUE_BYTES,  MAX_LINE_BYTES,
-    MAX_LOGIN_REQUEST_BYTES,
-};
+use crate::limits::{ITEM_LIMIT_RANGE, LARGE_VALUE_BYTES, MAX_LINE_BYTES, MAX_LOGIN_REQUEST_BYTES};
 
 #[derive(Clone, Copy)]
 pub struct Limits {

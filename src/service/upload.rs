@@ -37,7 +37,8 @@ impl Service {
     #[inline]
     pub fn left_to_upload(&self, session: &Session) -> usize {
         // Room is made ahead of those bytes, which a client must first earn.
-        let upload = session.upload.as_ref().filter(|upload| upload.diverted >= LARGE_VALUE_START_BYTES);
+        let upload =
+            session.upload.as_ref().filter(|upload| upload.diverted >= LARGE_VALUE_START_BYTES);
         upload.and_then(|upload| self.store.left_to_receive(upload.transfer)).unwrap_or(0)
     }
 

@@ -45,7 +45,10 @@ impl Store {
             });
         }
         let found = handles[..hashes.len()].iter().filter(|&&handle| handle != Handle::NONE);
-        found.for_each(|&handle| self.memory.prefetch_start(handle));
+        found.clone().for_each(|&handle| self.memory.prefetch_start(handle));
+        if hashes.len() > 1 && self.memory.has_chunks() {
+            found.for_each(|&handle| self.memory.prefetch_chain(handle));
+        }
         (0..PREVIEW_LEAD_REQUESTS).for_each(|position| self.prefetch_whole(preview, position));
     }
 

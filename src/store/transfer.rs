@@ -266,7 +266,9 @@ impl Store {
             Progress::Over => false,
         };
         let holders = self.transfers.entries.iter().filter(|(_, entry)| is_in_the_way(entry));
-        let Some((key, _)) = holders.min_by_key(|(_, entry)| (entry.pace, entry.moved_at)) else { return false };
+        let Some((key, _)) = holders.min_by_key(|(_, entry)| (entry.pace, entry.moved_at)) else {
+            return false;
+        };
         self.give_up(Transfer(key));
         true
     }

@@ -219,7 +219,10 @@ impl<T: Transport> Connection<T> {
 
     #[inline]
     pub fn held_bytes(&self) -> usize {
-        self.input_bytes() + self.outbox.held.capacity() + self.session.held_bytes() + self.link.transport.held_bytes()
+        self.input_bytes()
+            + self.outbox.held.capacity()
+            + self.session.held_bytes()
+            + self.link.transport.held_bytes()
     }
 
     #[inline]

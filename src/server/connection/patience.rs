@@ -57,7 +57,11 @@ impl<T: Transport> Connection<T> {
             Some(idle_ms) if silent_ms > idle_ms => self.cut_off(Ending::Idle, store),
             // The kernel reports room only once there is plenty, so a slow reader looks silent
             // until a write is tried.
-            idle_ms if self.link.is_full() && (idle_ms == Some(silent_ms) || self.silent_sweeps.is_multiple_of(SWEEPS_PER_TRIAL_WRITE)) => {
+            idle_ms
+                if self.link.is_full()
+                    && (idle_ms == Some(silent_ms)
+                        || self.silent_sweeps.is_multiple_of(SWEEPS_PER_TRIAL_WRITE)) =>
+            {
                 self.link.note(Readiness { has_room: true, ..Readiness::default() });
             }
             _ => return false,

@@ -18,6 +18,8 @@ pub struct Sweeps {
     needs_another: bool,
     /// The silence and the id of the one that has waited least for room to read ahead.
     newest_waiter: Option<(u64, usize)>,
+    /// One whose replies are still moving is not stuck.
+    has_met_a_stuck_waiter: bool,
 }
 
 impl Sweeps {
@@ -28,6 +30,7 @@ impl Sweeps {
             cursor: 0,
             needs_another: false,
             newest_waiter: None,
+            has_met_a_stuck_waiter: false,
         }
     }
 
@@ -127,8 +130,8 @@ impl<T: Transport> Hub<T> {
             }
             let needs_turn = connection.sweep(self.sweeps.idle_timeout_ms, &mut self.service.store);
             self.sweeps.plan_for(connection, now);
-            // One whose replies are still moving is not stuck.
-            if *awaits == Next::Room && connection.silent_ms() >= STALL_MS / 2 {
+            if *awaits == Next::Room {
+                self.sweeps.has_met_a_stuck_waiter |= connection.silent_ms() >= STALL_MS / 5;
                 let waiter = (connection.silent_ms(), id);
                 self.sweeps.newest_waiter =
                     Some(self.sweeps.newest_waiter.unwrap_or(waiter).min(waiter));
@@ -150,13 +153,14 @@ impl<T: Transport> Hub<T> {
 
     /// Clients that all write before they read would otherwise wait for each other for ever.
     fn make_way_for(&mut self, id: usize, now: Now) {
+        let is_anyone_stuck = std::mem::take(&mut self.sweeps.has_met_a_stuck_waiter);
         if self.budget.has_room_to_read_ahead() && self.entries.contains(id) {
             return self.wake(id);
         }
         let hoards = |Entry { connection, .. }: &Entry<T>| {
             connection.input_bytes() > READ_BYTES && connection.silent_ms() >= STALL_MS
         };
-        if self.bytes_on_their_way_out() == 0 {
+        if is_anyone_stuck && self.bytes_on_their_way_out() == 0 {
             self.give_up_the_most_silent(hoards, now);
         }
     }

@@ -229,7 +229,8 @@ fn the_buffers_stay_within_their_budget_whatever_the_number_of_clients() {
 #[test]
 fn clients_that_write_far_ahead_but_keep_reading_are_never_closed() {
     let mut world = World::new("--buffer-memory 8");
-    let (clients, pipeline) = (world.connect_many(4, 0), b"mg a-key-of-twenty-bytes v\r\n".repeat(200_000));
+    let (clients, pipeline) =
+        (world.connect_many(4, 0), b"mg a-key-of-twenty-bytes v\r\n".repeat(200_000));
     clients.iter().for_each(|client| world.send(client, &pipeline));
     for _ in 0..30 {
         world.wait_ms(1000);

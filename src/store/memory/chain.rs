@@ -4,9 +4,9 @@
 //! hold on the chunk that it has reached. When the item goes, the chunks from the first held one
 //! on stay as *orphans*, and each is freed once the last reader has passed it.
 
-use super::cut::Cut;
+use super::cut::{Cut, PAGE_BYTES};
 use super::handle::Handle;
-use super::header::HEADER_BYTES;
+use super::header::{HEADER_BYTES, Mark};
 use super::pages::Memory;
 
 const CHUNK_HEADER_BYTES: usize = 16;
@@ -18,7 +18,7 @@ const FIRST_CHUNK: usize = HEADER_BYTES;
 const LAST_CHUNK: usize = HEADER_BYTES + 4;
 const CHAINED_LEN: usize = HEADER_BYTES + 8;
 
-// Offsets of 32-bit words in a chunk. The first has the bits below, and the length above them.
+// Offsets of 32-bit words in a chunk's header. The first has the bits below, and the length above them.
 const STATE: usize = 0;
 const READERS: usize = 4;
 const PREVIOUS: usize = 8;
@@ -28,8 +28,14 @@ const TAKEN: u32 = 1;
 const ORPHAN: u32 = 2;
 const LEN_SHIFT: u32 = 8;
 
+/// A chunk that is a whole page has its header in the page table. Walking a long chain would
+/// otherwise miss the CPU's cache and the TLB at every step.
+const fn header_bytes(cut: Cut) -> usize {
+    if cut.slot_bytes() == PAGE_BYTES { 0 } else { CHUNK_HEADER_BYTES }
+}
+
 pub const fn chunk_capacity(cut: Cut) -> usize {
-    cut.slot_bytes() - CHUNK_HEADER_BYTES
+    cut.slot_bytes() - header_bytes(cut)
 }
 
 /// The largest cut that this many bytes fill, or else the smallest.
@@ -61,6 +67,16 @@ impl Memory {
         }
     }
 
+    /// Starts loading both ends of an item's chain, if it has one. The item itself is waited for.
+    #[inline]
+    pub fn prefetch_chain(&self, item: Handle) {
+        if self.header(item).has(Mark::Chained) {
+            let chain = self.chain_of(item);
+            self.prefetch_slot(chain.first);
+            self.prefetch_slot(chain.last);
+        }
+    }
+
     /// Gives a chain that has chunks to an item's slot.
     pub fn attach(&mut self, item: Handle, chain: Chain) {
         self.link(item, chain.first);
@@ -78,16 +94,17 @@ impl Memory {
 
     #[inline]
     pub fn chunk_bytes(&self, chunk: Handle) -> &[u8] {
-        &self.bytes(chunk, CHUNK_HEADER_BYTES + self.chunk_len(chunk))[CHUNK_HEADER_BYTES..]
+        let start = header_bytes(self.cut_of(chunk));
+        &self.bytes(chunk, start + self.chunk_len(chunk))[start..]
     }
 
     #[inline]
     pub fn chunk_after(&self, chunk: Handle) -> Option<Handle> {
-        Some(Handle(self.word(chunk, NEXT))).filter(|&next| self.is_chunk(next))
+        Some(Handle(self.field(chunk, NEXT))).filter(|&next| self.is_chunk(next))
     }
 
     pub fn chunk_before(&self, chunk: Handle) -> Option<Handle> {
-        Some(Handle(self.word(chunk, PREVIOUS))).filter(|&previous| self.is_chunk(previous))
+        Some(Handle(self.field(chunk, PREVIOUS))).filter(|&previous| self.is_chunk(previous))
     }
 
     /// A chunk, and those after it.
@@ -98,23 +115,25 @@ impl Memory {
 
     /// The unused part of a chunk, as offsets from its handle.
     pub fn space_in(&self, chunk: Handle) -> std::ops::Range<usize> {
-        match chunk {
-            Handle::NONE => 0..0,
-            _ => CHUNK_HEADER_BYTES + self.chunk_len(chunk)..self.cut_of(chunk).slot_bytes(),
+        if chunk == Handle::NONE {
+            return 0..0;
         }
+        let cut = self.cut_of(chunk);
+        header_bytes(cut) + self.chunk_len(chunk)..cut.slot_bytes()
     }
 
     /// Counts bytes that were put at the start of [`Memory::space_in`] as part of the chain.
     pub fn fill(&mut self, chain: &mut Chain, chunk: Handle, len: usize) {
-        self.set_word(chunk, STATE, self.word(chunk, STATE) + ((len as u32) << LEN_SHIFT));
+        self.set_field(chunk, STATE, self.field(chunk, STATE) + ((len as u32) << LEN_SHIFT));
         chain.len += len;
     }
 
     /// Adds an empty chunk at the end. The caller has checked the memory limit.
     pub fn add_chunk(&mut self, chain: &mut Chain, cut: Cut) {
         let chunk = self.take(cut);
-        self.bytes_mut(chunk, CHUNK_HEADER_BYTES).fill(0);
-        self.set_word(chunk, STATE, TAKEN);
+        for (field, value) in [(STATE, TAKEN), (READERS, 0), (PREVIOUS, 0), (NEXT, 0)] {
+            self.set_field(chunk, field, value);
+        }
         *chain = self.concatenate(*chain, Chain { first: chunk, last: chunk, len: 0 });
     }
 
@@ -157,16 +176,16 @@ impl Memory {
     pub fn push_front(&mut self, chain: &mut Chain, mut bytes: &[u8], cut: Cut) {
         while !bytes.is_empty() {
             // A reader counts from the start of its chunk.
-            if self.space_in(chain.first).is_empty() || self.word(chain.first, READERS) > 0 {
+            if self.space_in(chain.first).is_empty() || self.field(chain.first, READERS) > 0 {
                 let mut front = Chain::default();
                 self.add_chunk(&mut front, cut);
                 *chain = self.concatenate(front, *chain);
             }
             let space = self.space_in(chain.first);
             let (rest, piece) = bytes.split_at(bytes.len().saturating_sub(space.len()));
-            let contents =
-                &mut self.bytes_mut(chain.first, space.start + piece.len())[CHUNK_HEADER_BYTES..];
-            contents.copy_within(..space.start - CHUNK_HEADER_BYTES, piece.len());
+            let start = header_bytes(self.cut_of(chain.first));
+            let contents = &mut self.bytes_mut(chain.first, space.start + piece.len())[start..];
+            contents.copy_within(..space.start - start, piece.len());
             contents[..piece.len()].copy_from_slice(piece);
             self.fill(chain, chain.first, piece.len());
             bytes = rest;
@@ -192,18 +211,18 @@ impl Memory {
     }
 
     pub fn hold(&mut self, chunk: Handle) {
-        self.set_word(chunk, READERS, self.word(chunk, READERS) + 1);
+        self.set_field(chunk, READERS, self.field(chunk, READERS) + 1);
     }
 
     pub fn let_go(&mut self, chunk: Handle) {
-        self.set_word(chunk, READERS, self.word(chunk, READERS) - 1);
-        if self.word(chunk, PREVIOUS) == Handle::NONE.0 {
+        self.set_field(chunk, READERS, self.field(chunk, READERS) - 1);
+        if self.field(chunk, PREVIOUS) == Handle::NONE.0 {
             self.free_up_to_a_reader(chunk);
         }
     }
 
     pub fn is_orphan(&self, chunk: Handle) -> bool {
-        self.word(chunk, STATE) & ORPHAN != 0
+        self.field(chunk, STATE) & ORPHAN != 0
     }
 
     /// Cuts a chain before a held chunk, and makes orphans of that and the rest.
@@ -218,7 +237,7 @@ impl Memory {
             if self.is_orphan(chunk) {
                 return;
             }
-            self.set_word(chunk, STATE, self.word(chunk, STATE) | ORPHAN);
+            self.set_field(chunk, STATE, self.field(chunk, STATE) | ORPHAN);
             self.orphan_bytes += self.cut_of(chunk).slot_bytes();
             (last, next) = (chunk, self.chunk_after(chunk));
         }
@@ -227,16 +246,16 @@ impl Memory {
 
     /// Mends the links to a chunk that was copied. True if a transfer may name it too.
     pub fn rejoin_chunk(&mut self, chunk: Handle) -> bool {
-        let [previous, next] = [PREVIOUS, NEXT].map(|link| Handle(self.word(chunk, link)));
+        let [previous, next] = [PREVIOUS, NEXT].map(|link| Handle(self.field(chunk, link)));
         self.link(previous, chunk);
         self.link(chunk, next);
-        previous == Handle::NONE || next == Handle::NONE || self.word(chunk, READERS) > 0
+        previous == Handle::NONE || next == Handle::NONE || self.field(chunk, READERS) > 0
     }
 
     /// Returns the chunk at which it stopped, which then starts the chain.
     fn free_up_to_a_reader(&mut self, first: Handle) -> Option<Handle> {
         let mut chunk = Some(first).filter(|&first| first != Handle::NONE)?;
-        while self.word(chunk, READERS) == 0 {
+        while self.field(chunk, READERS) == 0 {
             let next = self.chunk_after(chunk);
             if self.is_orphan(chunk) {
                 self.orphan_bytes -= self.cut_of(chunk).slot_bytes();
@@ -250,11 +269,30 @@ impl Memory {
 
     /// Either may be a chunk, an item's slot or none.
     fn link(&mut self, from: Handle, to: Handle) {
-        if from != Handle::NONE {
-            self.set_word(from, if self.is_chunk(from) { NEXT } else { FIRST_CHUNK }, to.0);
+        for (owner, other, in_chunk, in_item) in
+            [(from, to, NEXT, FIRST_CHUNK), (to, from, PREVIOUS, LAST_CHUNK)]
+        {
+            if self.is_chunk(owner) {
+                self.set_field(owner, in_chunk, other.0);
+            } else if owner != Handle::NONE {
+                self.set_word(owner, in_item, other.0);
+            }
         }
-        if to != Handle::NONE {
-            self.set_word(to, if self.is_chunk(to) { PREVIOUS } else { LAST_CHUNK }, from.0);
+    }
+
+    #[inline]
+    fn field(&self, chunk: Handle, offset: usize) -> u32 {
+        match header_bytes(self.cut_of(chunk)) {
+            0 => self.page_words(chunk)[offset / 4],
+            _ => self.word(chunk, offset),
+        }
+    }
+
+    #[inline]
+    fn set_field(&mut self, chunk: Handle, offset: usize, value: u32) {
+        match header_bytes(self.cut_of(chunk)) {
+            0 => self.page_words_mut(chunk)[offset / 4] = value,
+            _ => self.set_word(chunk, offset, value),
         }
     }
 
@@ -265,6 +303,6 @@ impl Memory {
 
     #[inline]
     fn chunk_len(&self, chunk: Handle) -> usize {
-        (self.word(chunk, STATE) >> LEN_SHIFT) as usize
+        (self.field(chunk, STATE) >> LEN_SHIFT) as usize
     }
 }

@@ -22,6 +22,8 @@ struct Page {
     first_free: u16,
     /// Where the page stands in its shelf.
     position: u32,
+    /// For the owner of a slot that is the whole page.
+    words: [u32; 4],
 }
 
 /// The pages of one cut, those with a free slot last.
@@ -32,7 +34,7 @@ struct Shelf {
     free_slots: usize,
 }
 
-/// The owner of a slot must keep its first byte non-zero, which marks it as taken.
+/// The owner of a slot that shares its page must keep its first byte non-zero, to mark it as taken.
 pub struct Memory {
     pub(super) arena: Arena,
     numbering: Numbering,
@@ -111,6 +113,21 @@ impl Memory {
             + self.numbering.slot(handle) * self.cut_of(handle).slot_bytes()
     }
 
+    #[inline]
+    pub(super) fn page_words(&self, handle: Handle) -> &[u32; 4] {
+        &self.pages[self.numbering.page(handle) as usize].words
+    }
+
+    #[inline]
+    pub(super) fn page_words_mut(&mut self, handle: Handle) -> &mut [u32; 4] {
+        &mut self.pages[self.numbering.page(handle) as usize].words
+    }
+
+    #[inline]
+    pub fn has_chunks(&self) -> bool {
+        Cut::CHUNKS.iter().any(|&cut| self.pages_of(cut) > 0)
+    }
+
     pub(super) fn cut_if_in_use(&self, page: u32) -> Option<Cut> {
         let (cut, position) = (self.cuts[page as usize], self.pages[page as usize].position);
         (self.pages_in(cut).get(position as usize) == Some(&page)).then_some(cut)
@@ -173,7 +190,9 @@ impl Memory {
         let offset = self.offset(handle);
         let page = &mut self.pages[number as usize];
         let [low, high] = page.first_free.to_le_bytes();
-        self.arena[offset..][..3].copy_from_slice(&[0, low, high]);
+        if cut.slots_per_page() > 1 {
+            self.arena[offset..][..3].copy_from_slice(&[0, low, high]);
+        }
         page.first_free = self.numbering.slot(handle) as u16;
         page.taken -= 1;
         let Page { taken, position, .. } = *page;
@@ -322,7 +341,8 @@ impl Memory {
             self.cuts_in_use.push(cut);
         }
         self.cuts[number as usize] = cut;
-        self.pages[number as usize] = Page { taken, carved: taken, first_free: NO_SLOT, position };
+        let page = &mut self.pages[number as usize];
+        *page = Page { taken, carved: taken, first_free: NO_SLOT, position, ..*page };
         self.shelves[cut.index()].pages.push(number);
         self.set_free_slots(cut, self.free_slots(cut) + cut.slots_per_page() - usize::from(taken));
     }
