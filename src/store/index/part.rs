@@ -38,8 +38,8 @@ pub const LOOSE: Packing = Packing {
 /// Once it is not. Any fuller, and tombstones would call for a rebuild too often.
 pub const TIGHT: Packing = Packing {
     roomy_below: SHARD_ENTRIES * 92 / 100,
-    filled_to: SHARD_ENTRIES * 95 / 100,
-    crowded_from: SHARD_ENTRIES * 97 / 100,
+    filled_to: SHARD_ENTRIES * 94 / 100,
+    crowded_from: SHARD_ENTRIES * 95 / 100,
     most_shed: SHARD_ENTRIES / 12,
 };
 
