@@ -27,10 +27,10 @@ impl std::fmt::Debug for Local {
 }
 
 impl Local {
-    /// A cache of 1 MiB to 64 GiB, whose items may have up to 1 MiB or half of its size.
+    /// A cache of 1 MiB to 1 TiB, whose items may have up to 1 MiB or half of its size.
     pub fn new(memory_bytes: usize) -> Result<Local> {
         if !(MIB..=MAX_MEMORY_BYTES).contains(&memory_bytes) {
-            return Err(Error::Invalid("a local cache needs 1 MiB to 64 GiB".into()));
+            return Err(Error::Invalid("a local cache needs 1 MiB to 1 TiB".into()));
         }
         let clock = Clock::start();
         let store = Store::new(Settings::with_memory(memory_bytes), clock.now());
