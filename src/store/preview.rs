@@ -1,7 +1,7 @@
 //! Loads what a batch of operations will need into the CPU's cache, ahead of them.
 //!
 //! Each step of a lookup gets a short loop of its own over the whole batch, so that many misses
-//! are under way at once. A core can wait for only so many lines, so all but an item's first are
+//! are under way at once. A core can wait for only so many lines, so all but an item's key are
 //! loaded while earlier operations run.
 
 use arrayvec::ArrayVec;
@@ -45,7 +45,7 @@ impl Store {
             });
         }
         let found = handles[..hashes.len()].iter().filter(|&&handle| handle != Handle::NONE);
-        found.clone().for_each(|&handle| self.memory.prefetch_start(handle));
+        found.clone().for_each(|&handle| self.memory.prefetch_key(handle));
         if hashes.len() > 1 && self.memory.has_chunks() {
             found.for_each(|&handle| self.memory.prefetch_chain(handle));
         }

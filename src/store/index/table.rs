@@ -9,6 +9,10 @@ use crate::store::memory::prefetch::prefetch;
 
 const BUCKETS: usize = SHARD_ENTRIES.next_power_of_two();
 const BUCKET_BYTES: usize = size_of::<(u32, Handle)>();
+/// The control bytes that a probe reads at once.
+const GROUP_BYTES: usize = 16;
+/// Few entries lie more buckets than this after their first choice.
+const USUAL_DISPLACEMENT: usize = 3;
 
 pub type Map = HashMap<u32, Handle, BuildHasherDefault<Spread>>;
 
@@ -52,6 +56,9 @@ impl Place {
         let (control, bucket) = self.first_tried(hash);
         prefetch(control as *const u8);
         prefetch(bucket as *const u8);
+        // These are mostly in the same lines. If not, a late miss would hold up the whole batch.
+        prefetch(control.wrapping_add(GROUP_BYTES - 1) as *const u8);
+        prefetch(bucket.wrapping_sub(USUAL_DISPLACEMENT * BUCKET_BYTES) as *const u8);
     }
 
     /// The addresses of a control byte and its bucket.
