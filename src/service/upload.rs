@@ -6,7 +6,7 @@ use memchr::memchr;
 use super::Service;
 use super::output::Output;
 use super::session::{Session, Stop, Upload};
-use crate::limits::{KIB, LARGE_VALUE_START_BYTES, SLICE_PIECES, VISIT_WORK};
+use crate::limits::{KIB, SLICE_PIECES, VISIT_WORK};
 use crate::protocol::Limits;
 use crate::time::Now;
 
@@ -36,10 +36,7 @@ impl Service {
     /// How much of the coming input may be read straight into [`Service::upload_spaces`].
     #[inline]
     pub fn left_to_upload(&self, session: &Session) -> usize {
-        // Room is made ahead of those bytes, which a client must first earn.
-        let upload =
-            session.upload.as_ref().filter(|upload| upload.diverted >= LARGE_VALUE_START_BYTES);
-        upload.and_then(|upload| self.store.left_to_receive(upload.transfer)).unwrap_or(0)
+        session.transfer().and_then(|transfer| self.store.left_to_receive(transfer)).unwrap_or(0)
     }
 
     /// The caller owes [`Service::note_uploaded`] before anything else.

@@ -9,6 +9,7 @@ use slab::Slab;
 use super::memory::chain::{Chain, chunk_capacity, chunk_cut, growth_cut};
 use super::memory::cut::PAGE_BYTES;
 use super::memory::item::chained_len;
+use super::memory::prefetch::prefetch_pages;
 use super::{Handle, Store};
 use crate::limits::{BYTES_PER_WORK, LARGE_VALUE_START_BYTES, MAX_LOAN_BYTES, SLICE_PIECES};
 
@@ -162,7 +163,9 @@ impl Store {
             (chunk, space.start..space.start + len)
         });
         let places: ArrayVec<_, SLICE_PIECES> = places.collect();
-        self.memory.pieces_mut(places)
+        let spaces = self.memory.pieces_mut(places);
+        spaces.iter().for_each(|space| prefetch_pages(space));
+        spaces
     }
 
     /// Keeps the first `len` bytes of the spaces, and gives back the chunks that got none.
@@ -200,6 +203,7 @@ impl Store {
             let piece = &self.memory.chunk_bytes(chunk)[std::mem::take(&mut offset)..];
             let piece = &piece[..piece.len().min(left)];
             left -= piece.len();
+            prefetch_pages(piece);
             (!piece.is_empty()).then_some(piece)
         })
     }

@@ -14,8 +14,6 @@ use crate::time::Now;
 #[derive(Default)]
 pub struct Inbox {
     pub held: Buffer,
-    /// The store makes room ahead of the bytes, so it is asked for little more than came last.
-    next_value_read: u32,
     /// Its last value was large. What a plain read takes of the next one has to be copied.
     expects_a_large_value: bool,
 }
@@ -36,7 +34,6 @@ impl Inbox {
         let room = most.min(if self.expects_a_large_value { FIRST_READ_BYTES } else { READ_BYTES });
         let len = link.read(&mut [IoSliceMut::new(&mut space[held..held + room])]);
         self.expects_a_large_value &= len < room;
-        self.note_read(len, room);
         held + len
     }
 
@@ -50,7 +47,9 @@ impl Inbox {
         now: Now,
     ) -> usize {
         let left = service.left_to_upload(session);
-        let spaces = service.upload_spaces(session, self.next_value_read as usize, now);
+        // One byte more than is there, so that a short read shows that the socket is dry.
+        let most = BULK_BYTES.min(link.transport.unread_bytes() + 1);
+        let spaces = service.upload_spaces(session, most, now);
         let room: usize = spaces.iter().map(|space| space.len()).sum();
         // With no room, the value was given up, and its bytes are for the parser to skip.
         let after = (room == left || room == 0).then_some(&mut space[..FIRST_READ_BYTES]);
@@ -58,13 +57,6 @@ impl Inbox {
         let len = link.read(&mut spaces.collect::<ArrayVec<_, { SLICE_PIECES + 1 }>>());
         service.note_uploaded(session, len.min(room));
         self.expects_a_large_value |= left > READ_BYTES / 2;
-        self.note_read(len, room);
         len.saturating_sub(room)
-    }
-
-    #[inline]
-    fn note_read(&mut self, len: usize, room: usize) {
-        let likely = if len < room { 2 * len } else { BULK_BYTES };
-        self.next_value_read = likely.clamp(FIRST_READ_BYTES, BULK_BYTES) as u32;
     }
 }

@@ -41,6 +41,14 @@ impl Socket {
         })
     }
 
+    #[allow(unsafe_code)]
+    fn queued_bytes(&self, request: libc::Ioctl) -> usize {
+        let mut bytes: libc::c_int = 0;
+        // SAFETY: both requests in this file write one `int`, to a place that outlives the call.
+        unsafe { libc::ioctl(self.socket.as_raw_fd(), request, &raw mut bytes) };
+        bytes as usize
+    }
+
     #[cfg(feature = "tls")]
     pub fn with_tls(mut self, tls: Box<Tls>) -> Socket {
         self.tls = Some(tls);
@@ -115,13 +123,13 @@ impl Transport for Socket {
         let _ = self.socket.shutdown(Shutdown::Both);
     }
 
-    #[allow(unsafe_code)]
+    fn unread_bytes(&self) -> usize {
+        self.queued_bytes(libc::FIONREAD) + self.held_bytes()
+    }
+
     fn has_delivered_all(&self) -> bool {
-        let mut unsent: libc::c_int = 0;
-        // SAFETY: this request writes one `int`, to a place that outlives the call.
-        unsafe { libc::ioctl(self.socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut unsent) };
         // A FIN counts as a byte. A Unix socket hands its bytes over as they are written.
-        unsent <= 1 || !self.is_tcp
+        !self.is_tcp || self.queued_bytes(libc::TIOCOUTQ) <= 1
     }
 
     #[cfg(feature = "tls")]

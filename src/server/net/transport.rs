@@ -25,6 +25,9 @@ pub trait Transport {
     /// Ends both directions. What has arrived can still be read.
     fn hang_up(&mut self);
 
+    /// About how much a read would give now.
+    fn unread_bytes(&self) -> usize;
+
     /// Whether the peer has all that was written, so that a reset could destroy nothing.
     fn has_delivered_all(&self) -> bool;
 

@@ -85,6 +85,10 @@ impl Transport for FakeSocket {
         (wire.is_output_closed, wire.has_fin) = (true, true);
     }
 
+    fn unread_bytes(&self) -> usize {
+        self.0.borrow().to_server.len()
+    }
+
     fn has_delivered_all(&self) -> bool {
         self.0.borrow().to_client.is_empty()
     }

@@ -12,3 +12,10 @@ pub fn prefetch<T>(address: *const T) {
     #[cfg(not(target_arch = "x86_64"))]
     let _ = address;
 }
+
+/// Touches each system page of bytes that the kernel is about to copy. Its copy meets the misses
+/// in the TLB one after the other, and here they overlap.
+#[inline]
+pub fn prefetch_pages(bytes: &[u8]) {
+    bytes.iter().step_by(4096).for_each(|byte| prefetch(byte));
+}
