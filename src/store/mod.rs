@@ -356,7 +356,7 @@ impl Store {
     fn reads_so_far(&mut self, key: Key, old: Option<Handle>) -> u8 {
         match old {
             Some(old) => self.memory.header(old).reads(),
-            None => self.policy.ghosts.take(key.hash),
+            None => self.policy.ghosts.take(key.hash).reads,
         }
     }
 

@@ -9,16 +9,24 @@ use crate::store::index::hashing::Hash;
 use crate::store::memory::arena::Arena;
 use crate::store::memory::header::MAX_READS;
 
-/// A fingerprint above the reads. Zero is empty.
+/// A fingerprint above the bits of a [`Ghost`]. Zero is empty.
 type Entry = u16;
 const WAYS: usize = 4;
 const BUCKET_BYTES: usize = size_of::<u64>();
-const READS_MASK: Entry = MAX_READS as Entry;
+const EVICTED_BIT: Entry = MAX_READS as Entry + 1;
+const GHOST_MASK: Entry = 2 * EVICTED_BIT - 1;
 /// Keys that left longer ago say little about the present.
 const GHOSTS_PER_ITEM: usize = 2;
 /// The table takes at most 1/64 of the memory limit.
 const LIMIT_BYTES_PER_BUCKET: usize = 64 * BUCKET_BYTES;
 const MIN_BUCKETS: usize = 64;
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Ghost {
+    pub reads: u8,
+    /// And has not been asked for since.
+    pub was_evicted: bool,
+}
 
 pub struct Ghosts {
     table: Arena,
@@ -28,7 +36,7 @@ pub struct Ghosts {
 }
 
 fn fingerprint(hash: Hash) -> Entry {
-    (hash.low() as Entry & !READS_MASK).max(READS_MASK + 1)
+    (hash.low() as Entry & !GHOST_MASK).max(GHOST_MASK + 1)
 }
 
 fn max_buckets(limit_bytes: usize) -> usize {
@@ -64,31 +72,34 @@ impl Ghosts {
         self.table.prefetch(self.bucket_of(hash) * BUCKET_BYTES);
     }
 
-    /// Forgets a key, and returns its reads, or zero.
+    /// Forgets a key, and returns what was known of it.
     #[inline]
-    pub fn take(&mut self, hash: Hash) -> u8 {
+    pub fn take(&mut self, hash: Hash) -> Ghost {
         let bucket = self.bucket_of(hash);
         let entries = self.read(bucket);
         let entry_at = |shift: u32| (entries >> shift) as Entry;
         let mut shifts = (0..WAYS as u32).map(|way| way * Entry::BITS);
-        let Some(shift) = shifts.find(|&shift| entry_at(shift) & !READS_MASK == fingerprint(hash))
+        let Some(shift) = shifts.find(|&shift| entry_at(shift) & !GHOST_MASK == fingerprint(hash))
         else {
-            return 0;
+            return Ghost::default();
         };
         let newer = (1 << shift) - 1;
         self.write(bucket, entries & newer | entries >> Entry::BITS & !newer);
-        (entry_at(shift) & READS_MASK) as u8
+        let entry = entry_at(shift);
+        Ghost { reads: entry as u8 & MAX_READS, was_evicted: entry & EVICTED_BIT != 0 }
     }
 
     /// For a key that it does not hold.
     #[inline]
-    pub fn put(&mut self, hash: Hash, reads: u8) {
+    pub fn put(&mut self, hash: Hash, ghost: Ghost) {
         if self.buckets < self.wanted_buckets {
             // Which of the twin's keys belong here is not known, so both keep all of them.
             self.write(self.buckets, self.read(self.buckets - (1 << self.buckets.ilog2())));
             self.buckets += 1;
         }
-        let (bucket, entry) = (self.bucket_of(hash), fingerprint(hash) | Entry::from(reads));
+        let evicted = if ghost.was_evicted { EVICTED_BIT } else { 0 };
+        let entry = fingerprint(hash) | evicted | Entry::from(ghost.reads);
+        let bucket = self.bucket_of(hash);
         self.write(bucket, self.read(bucket) << Entry::BITS | u64::from(entry));
     }
 
@@ -125,13 +136,13 @@ mod tests {
     #[test]
     fn keys_outlast_the_growth_of_the_table_and_are_taken_once() {
         let hash = |n: usize| KeyHasher::new(Some(1)).hash(&n.to_le_bytes());
-        let reads = |n: usize| 1 + (n % 7) as u8;
+        let ghost = |n: usize| Ghost { reads: 1 + (n % 7) as u8, was_evicted: n % 3 == 1 };
         let mut ghosts = Ghosts::new(64 << 20).unwrap();
         ghosts.fit_to(100_000);
         assert_eq!(ghosts.bytes(), MIN_BUCKETS * BUCKET_BYTES);
-        (0..5000).for_each(|n| ghosts.put(hash(n), reads(n)));
-        assert!((0..5000).filter(|&n| ghosts.take(hash(n)) == reads(n)).count() > 3500);
-        assert!((0..5000).filter(|&n| ghosts.take(hash(n)) != 0).count() < 10);
+        (0..5000).for_each(|n| ghosts.put(hash(n), ghost(n)));
+        assert!((0..5000).filter(|&n| ghosts.take(hash(n)) == ghost(n)).count() > 3500);
+        assert!((0..5000).filter(|&n| ghosts.take(hash(n)).reads != 0).count() < 10);
         ghosts.fit_to(0);
         assert!(ghosts.bytes() < 2 * MIN_BUCKETS * BUCKET_BYTES);
     }

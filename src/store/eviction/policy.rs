@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::ghosts::Ghosts;
+use super::ghosts::{Ghost, Ghosts};
 use super::odds::{EPOCHS, EPOCHS_PER_TURNOVER, Kind, Odds, Unread, Waits};
 use crate::store::counts::Census;
 use crate::store::index::hashing::Hash;
@@ -114,14 +114,16 @@ impl Policy {
 
     #[inline]
     pub fn note_miss(&mut self, hash: Hash) {
-        let reads = self.ghosts.take(hash);
-        self.ghosts.put(hash, reads_after(reads, LONG_PAUSE_EPOCHS));
+        let Ghost { reads, was_evicted } = self.ghosts.take(hash);
+        // Further misses while a key is being fetched are a burst.
+        let reads = reads_after(reads, if was_evicted { LONG_PAUSE_EPOCHS } else { 0 });
+        self.ghosts.put(hash, Ghost { reads, was_evicted: false });
     }
 
     #[inline]
     pub fn note_eviction(&mut self, hash: Hash, item: &Item) {
         if item.reads() > 0 {
-            self.ghosts.put(hash, item.reads());
+            self.ghosts.put(hash, Ghost { reads: item.reads(), was_evicted: true });
         }
     }
 

@@ -303,6 +303,15 @@ fn expired_items_go_before_live_ones() {
 }
 
 #[test]
+fn a_burst_of_misses_or_of_hits_earns_no_more_than_two_reads() {
+    let mut store = store(1);
+    (0..20).for_each(|_| assert_eq!(store.read(b"k"), None));
+    store.try_set(b"k", b"v", 0).unwrap();
+    (0..20).for_each(|_| assert!(store.read(b"k").is_some()));
+    assert_eq!(store.peek(store.key(b"k")).unwrap().reads(), 2);
+}
+
+#[test]
 fn a_scan_does_not_push_out_popular_items() {
     let mut store = store(4);
     store.fill(0..3000, 300, 0);
