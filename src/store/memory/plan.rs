@@ -35,7 +35,7 @@ impl Plan {
     /// Takes the number of items for which each cut is [`Cut::fitting`].
     pub fn revise(&mut self, items: &[usize; ITEM_CUTS]) {
         let mut first = self.narrowest.index() + 1;
-        for last in first..ITEM_CUTS {
+        for last in self.narrowest.index() + 1..ITEM_CUTS {
             let ends_class = Class::of(Cut::at(last)) != Class::of(Cut::at(last + 1));
             if last == ITEM_CUTS - 1 || (ends_class && self.keeps_classes_apart) {
                 self.divide(items, first, last);
