@@ -31,9 +31,7 @@ pub fn config(mut given: Arguments, environment: &Environment) -> Result<Config,
     note_tuning(&mut given, extended.without_effect);
 
     let mode = |text: &str| u32::from_str_radix(text, 8).ok().filter(|&mode| mode <= 0o7777);
-    let connections = given.leading_value("c", "a number from 1 to 1073741824", |text| {
-        numbers::amount(text).filter(|(count, _)| (1..=1 << 30).contains(count))
-    })?;
+    let connections = given.number("c", 1..=1 << 30)?.map(|count| count as usize);
     let requests = given.number("R", 1..=i32::MAX)?.map(|count| count.min(1 << 16) as usize);
     let busy_poll =
         given.value("busy-poll", "a number of microseconds", |text| text.parse::<u32>().ok())?;

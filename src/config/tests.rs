@@ -122,6 +122,7 @@ fn what_is_not_taken_as_given_gets_a_notice() {
     let cases = [
         ("-DFOREGROUND", "-D FOREGROUND is read as F,"),
         ("-m 819.2", "-m 819.2 is read as 819,"),
+        ("-c 64k", "-c 64k is read as 64,"),
         ("-p 11211/tcp", "-p 11211/tcp is read as 11211,"),
         ("-o idle_timeout=60s", "is read as idle_timeout=60,"),
         ("-o ssl_verify_mode=2,ssl_key=key", "TLS is off"),
@@ -151,7 +152,7 @@ fn a_bad_flag_gives_one_line_that_names_it() {
         ("-m 0", "-m 0"),
         ("-m 101%", "-m 101%"),
         ("-m 16,384", "-m 16,384"),
-        ("-c 64k", "-c 64k"),
+        ("-c 0k", "-c 0k"),
         ("-m 2 -I 2m", "half"),
         ("-U 11211 -Y users", "UDP"),
         ("-U 11211 -S", "UDP"),
