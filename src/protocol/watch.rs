@@ -9,6 +9,8 @@ use crate::operation::{Mode, Refusal};
 
 /// A key with every byte encoded, and more than enough for the other fields.
 pub const MAX_LINE_BYTES: usize = 3 * MAX_KEY_BYTES + 256;
+/// Stands for the connection of a request that came by UDP.
+pub const NO_CONNECTION: usize = usize::MAX;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -136,9 +138,11 @@ impl Line<'_> {
 
     fn end_with(&mut self, shape: Shape, connection: Option<usize>) {
         self.number(" clsid=", shape.class_id as u64);
-        if let Some(connection) = connection {
-            self.number(" cfd=", connection as u64);
-        }
+        match connection {
+            Some(NO_CONNECTION) => self.text(" cfd=-1"),
+            Some(connection) => self.number(" cfd=", connection as u64),
+            None => self,
+        };
         self.number(" size=", shape.value_bytes as u64).text("\n");
     }
 }

@@ -9,13 +9,11 @@ use crate::limits::{LOOK_AHEAD_REQUESTS, MAX_UDP_REPLY_BYTES, VISIT_WORK};
 use crate::protocol::binary::{Command, Status};
 use crate::protocol::frame::{self, Replies};
 use crate::protocol::reply::push_line;
+use crate::protocol::watch::NO_CONNECTION;
 use crate::protocol::words::Words;
 use crate::protocol::{Admin, Error, Parser, Protocol, Request, StatsGroup};
 use crate::store::{Key, Preview};
 use crate::time::Now;
-
-/// No connection has it.
-const SESSION_ID: usize = usize::MAX;
 
 /// How far a batch has got.
 pub struct DatagramRun {
@@ -58,7 +56,7 @@ impl DatagramRun {
 }
 
 fn session(protocol: Protocol) -> Session {
-    Session { is_logged_in: true, ..Session::new(SESSION_ID, protocol) }
+    Session { is_logged_in: true, ..Session::new(NO_CONNECTION, protocol) }
 }
 
 /// A request that was parsed ahead of its turn.
@@ -160,7 +158,7 @@ impl Service {
         }
         let (start, mut splices) = (reply.len(), Splices::default());
         let out = &mut Output::new(reply, &mut splices, MAX_UDP_REPLY_BYTES);
-        out.owner = SESSION_ID;
+        out.owner = NO_CONNECTION;
         let stop = self.execute_apart(session, request, *key, bytes, out);
         if session.withholds_a_reply() {
             reply.extend_from_slice(&session.take_withheld_reply());

@@ -1,11 +1,14 @@
 //! Runs a connection's input, in batches whose cache misses overlap.
 
+use std::fmt::Display;
+
 use arrayvec::ArrayVec;
 
 use super::Service;
 use super::output::Output;
 use super::session::{GetProgress, Session, Stop};
 use crate::limits::{LOOK_AHEAD_REQUESTS, MAX_KEY_BYTES, VISIT_WORK};
+use crate::protocol::watch::NO_CONNECTION;
 use crate::protocol::{Limits, Parser, Request, reply};
 use crate::store::{Key, Preview, Store};
 use crate::time::Now;
@@ -262,7 +265,7 @@ impl Service {
 /// Logs no value, as a value may be a password.
 #[cold]
 fn log_request(session: &Session, request: &Request, bytes: &[u8]) {
-    let id = session.id;
+    let id: &dyn Display = if session.id == NO_CONNECTION { &"udp" } else { &session.id };
     match request {
         Request::Nothing | Request::LargeValue { .. } => {}
         Request::Binary(request) => {

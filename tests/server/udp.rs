@@ -1,6 +1,6 @@
 //! UDP beside TCP, in the real program.
 
-use std::io::Write;
+use std::io::{BufRead, BufReader, Write};
 use std::net::UdpSocket;
 use std::time::Duration;
 
@@ -22,6 +22,18 @@ fn receive(client: &UdpSocket) -> String {
     let mut datagram = [0; 1400];
     let len = client.recv(&mut datagram).unwrap();
     String::from_utf8_lossy(datagram[..len].strip_prefix(b"ab\0\0\0\x01\0\0").unwrap()).into()
+}
+
+#[test]
+fn the_log_and_a_watcher_show_that_a_request_had_no_connection() {
+    let mut server = Server::start("-U -1 -vv");
+    let mut watcher = server.connect();
+    watcher.write_all(b"watch fetchers\r\n").unwrap();
+    let mut lines = BufReader::new(watcher).lines().map(Result::unwrap);
+    assert_eq!(lines.next().unwrap(), "OK");
+    send(&client(&server), "get k\r\n");
+    assert!(lines.next().unwrap().ends_with(" key=k status=not_found clsid=0 cfd=-1 size=0"));
+    server.log_until("<udp get k");
 }
 
 #[test]
