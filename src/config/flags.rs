@@ -54,7 +54,7 @@ pub fn config(mut given: Arguments, environment: &Environment) -> Result<Config,
         busy_poll_micros: busy_poll.unwrap_or(0).into(),
         times_turns_by_cpu: given.has("cpu-clock"),
         store,
-        snapshot: given.path("e"),
+        snapshot: snapshot(&mut given),
         allows_flush: !given.has("F"),
         allows_listing: !given.has("X"),
         allows_shutdown: given.has("A"),
@@ -113,6 +113,16 @@ fn store(given: &mut Arguments, memory: Memory) -> Result<store::Settings, FlagE
         huge_pages: given.has("L"),
         ..defaults
     })
+}
+
+/// A template leaves the value empty where its variable is not set.
+fn snapshot(given: &mut Arguments) -> Option<PathBuf> {
+    let path = given.path("e")?;
+    if path.as_os_str().is_empty() {
+        given.notices.push("warning: -e names no file, so the cache will not be saved".into());
+        return None;
+    }
+    Some(path)
 }
 
 fn buffer_budget(given: &mut Arguments) -> Result<usize, FlagError> {

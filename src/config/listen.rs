@@ -35,6 +35,10 @@ pub fn places(
     let mut port =
         given.number("p", -1..=65535)?.map(free_is_zero).or(udp_port).unwrap_or(usual_port);
 
+    // Even where its addresses are overridden, a stray word may be a lost option.
+    for source in given.sources() {
+        host_and_port(source.free_words())?;
+    }
     let (flag, mut lists) = match given.sources().iter().position(names_an_address) {
         Some(index) => {
             let (overriding, source) = (&given.sources()[..index], &given.sources()[index]);

@@ -202,6 +202,20 @@ fn the_command_line_overrides_the_variables() {
 }
 
 #[test]
+fn a_stray_word_in_the_variable_is_refused_whatever_the_command_line_has() {
+    for line in ["", "-l a", "a 1", "-s socket"] {
+        let error = with_variables("-o modern drop_privileges", "", line).unwrap_err();
+        assert!(error.contains("argument drop_privileges"), "{line}: {error}");
+    }
+}
+
+#[test]
+fn an_empty_e_names_no_snapshot() {
+    let config = with_variables("-e file", "", "-e ''").unwrap();
+    assert!(config.snapshot.is_none() && config.notices[0].contains("will not be saved"));
+}
+
+#[test]
 fn a_fault_in_a_variable_names_it() {
     for options in ["-m lots", "--frob", "-P 'open", "-o nonsense", "-l a:b"] {
         assert!(with_variables(options, "", "").unwrap_err().starts_with("EBBCACHE_OPTIONS: "));
