@@ -128,6 +128,15 @@ fn a_server_that_hides_its_keys_says_so() {
 }
 
 #[test]
+fn of_several_servers_the_one_that_refuses_is_named() {
+    let ((_open, open), (_hiding, hiding)) = (start(), start_with(&["-X"]));
+    for line in ["hot", "usage"] {
+        let ran = format!("{:?}", run(&format!("{open},{hiding}"), line, b""));
+        assert!(ran.contains(&format!("{hiding}: the server said")), "{ran}");
+    }
+}
+
+#[test]
 fn top_writes_a_log_to_a_pipe() {
     let ((_server, up), proxy) = (start(), fake_server(&[("get ", "END\r\n")]));
     let ran = run(&format!("{up},{NOWHERE},{proxy}"), "top --count 2 --interval 0", b"");

@@ -66,6 +66,7 @@ fn a_slip_names_what_was_likely_meant() {
         ("help wacth", "did you mean `watch`?"),
         ("set k v --tll 5", "did you mean --ttl?"),
         ("--namespce a get k", "did you mean --namespace?"),
+        ("--json hot", "put --json after the command"),
         ("stats setings", "did you mean `settings`?"),
         ("watch eviction", "did you mean `evictions`?"),
         ("set k 0 0 5", "no byte count"),

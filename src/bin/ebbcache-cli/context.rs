@@ -1,5 +1,6 @@
 //! What every command works with.
 
+use std::error::Error;
 use std::time::Duration;
 
 use ebbcache::client::{Client, Remote};
@@ -75,6 +76,15 @@ impl Context {
     /// The position of the server that holds a key, which is given with its namespace.
     pub fn home_of(&self, whole_key: &[u8]) -> usize {
         self.placement.server_index(whole_key)
+    }
+
+    /// With several servers, an error must say which one it is from.
+    pub fn blame(&self, node: &Node, error: Box<dyn Error>) -> Box<dyn Error> {
+        let server = node.address.to_string();
+        match self.nodes.len() == 1 || error.to_string().contains(&server) {
+            true => error,
+            false => format!("{server}: {error}").into(),
+        }
     }
 
     /// With several servers, a line of output starts with the one that it is from.

@@ -104,7 +104,14 @@ fn find_bare_h(options: &Options, texts: &[String]) -> Option<usize> {
 
 fn explain(failure: Fail) -> String {
     let names = ALL_FLAGS.iter().copied().flatten().map(|flag| flag.1);
+    let is_a_commands = |name: &str| {
+        let mut options = COMMANDS.iter().flat_map(|command| command.syntax.options());
+        options.any(|option| option.strip_prefix("--") == Some(name))
+    };
     let meant = match &failure {
+        Fail::UnrecognizedOption(name) if is_a_commands(name) => {
+            return format!("{failure}; put --{name} after the command");
+        }
         Fail::UnrecognizedOption(name) => nearest(name, names),
         _ => None,
     };

@@ -151,7 +151,7 @@ pub fn run(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
         let stats = Link::open(node).and_then(|mut link| link.stats_of("hotkeys"));
         match stats.and_then(|stats| Ok(stats.ok_or_else(unable)?)) {
             Ok(stats) => hot.add(&server, &stats, &context.names),
-            Err(error) => outcome = outcome.and(Err(error)),
+            Err(error) => outcome = outcome.and(Err(context.blame(node, error))),
         }
     }
     if hot.servers == 0 {

@@ -170,7 +170,7 @@ fn gather(context: &Context, under: &[u8]) -> (Report, Result<Outcome>) {
     for node in &context.nodes {
         match Link::open(node).and_then(|link| report.ask(link, under)) {
             Ok(()) => report.servers += 1,
-            Err(error) => outcome = outcome.and(Err(error)),
+            Err(error) => outcome = outcome.and(Err(context.blame(node, error))),
         }
     }
     (report, outcome)
