@@ -58,7 +58,7 @@ pub struct Counted {
 }
 
 impl Store {
-    #[inline]
+    #[cfg(any(test, feature = "client"))]
     pub fn write(&mut self, key: Key, value: &[u8], write: &Write) -> Result<Handle, Refusal> {
         self.write_data(key, Data { start: None, end: value }, write)
     }

@@ -12,13 +12,17 @@ pub type Subcommand<'a> = (&'a str, &'a str, &'a str);
 const GENERATE: Flag =
     ("", "generate", "KIND", "print the manual page or completions: man, bash, zsh or fish");
 
+/// What a program's help, manual page and completions are made from.
 pub struct Program<'a> {
+    /// As it is typed.
     pub name: &'a str,
     /// A few words in lower case, for `apropos`.
     pub summary: &'a str,
     /// The top of `--help`: `Usage:` with one form a line, and then paragraphs.
     pub usage: &'a str,
+    /// In groups, so that programs can share one.
     pub flags: &'a [&'a [Flag<'a>]],
+    /// Empty if it has none.
     pub subcommands: &'a [Subcommand<'a>],
 }
 
