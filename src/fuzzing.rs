@@ -1,12 +1,12 @@
 //! What the targets under tests/fuzz need of the crate's insides.
 
+use crate::common::time::Now;
 use crate::config::{self, Environment, Invocation};
 use crate::limits::{MAX_HTTP_REQUEST_BYTES, MAX_UDP_REPLY_BYTES, MIB};
 use crate::server::HttpRequest;
 use crate::service::Credentials;
 use crate::service::test_peer::TestPeer;
 use crate::store::{Settings, Store};
-use crate::time::Now;
 
 /// These stats tell how the work was done, which differs from run to run.
 fn has_timings(replies: &[u8]) -> bool {

@@ -5,18 +5,15 @@
 
 #[cfg(feature = "client")]
 pub mod client;
-mod clock;
+mod common;
 mod config;
 #[cfg(fuzzing)]
 pub mod fuzzing;
 mod limits;
-mod operation;
 mod protocol;
 mod server;
 mod service;
 mod store;
-mod text_file;
-mod time;
 #[cfg(feature = "tls")]
 mod tls;
 mod usage;
@@ -36,10 +33,10 @@ pub mod internal {
     #[cfg(feature = "tools")]
     pub use crate::{
         client::tools::*,
+        common::text_file::decode as decode_text,
         protocol::binary::{Header, REQUEST_MAGIC, Status, opcode},
         protocol::response::{Response, parse_binary, parse_text},
         protocol::words::{Words, push_field, unsigned},
-        text_file::decode as decode_text,
         usage::CONNECTION_FLAGS,
     };
 }

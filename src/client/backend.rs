@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::{Error, Expiry, Key, Result};
-use crate::operation::Mode;
+use crate::common::operation::Mode;
 
 /// Where items are kept. Escaping, namespaces, encoding and splitting happen before it, in the
 /// [`Client`](super::Client).

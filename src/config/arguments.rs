@@ -9,7 +9,7 @@ use getopts::Matches;
 use super::error::FlagError;
 use super::help::{FLAGS, PROGRAM};
 use super::numbers;
-use crate::text_file;
+use crate::common::text_file;
 
 const VARIABLE: &str = "EBBCACHE_OPTIONS";
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::environment::Environment;
 use super::error::FlagError;
-use crate::text_file;
+use crate::common::text_file;
 
 /// The `NAME: VALUE` lines of memcached.conf.
 struct SaslSettings(Vec<(usize, String)>);

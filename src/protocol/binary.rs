@@ -1,6 +1,6 @@
 //! The binary protocol's packets.
 
-use crate::operation::Mode;
+use crate::common::operation::Mode;
 
 pub const REQUEST_MAGIC: u8 = 0x80;
 pub const RESPONSE_MAGIC: u8 = 0x81;

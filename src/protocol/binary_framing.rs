@@ -5,8 +5,8 @@ use super::binary::{
 };
 use super::request;
 use super::state::{BodyEnd, Limits, Parsed, Parser, State};
+use crate::common::operation::Mode;
 use crate::limits::{MAX_BINARY_BODY_BYTES, MAX_KEY_BYTES};
-use crate::operation::Mode;
 
 /// The command, and whether it is quiet.
 #[inline]

@@ -5,8 +5,8 @@ use base64::engine::general_purpose::{GeneralPurpose, GeneralPurposeConfig};
 
 use super::error::Error;
 use super::words::{self, Words, push_expiry, push_number, unsigned};
+use crate::common::operation::Mode;
 use crate::limits::{MAX_KEY_BYTES, MAX_META_WORDS, MAX_OPAQUE_BYTES};
-use crate::operation::Mode;
 
 const BASE64: GeneralPurpose = GeneralPurpose::new(
     &base64::alphabet::STANDARD,

@@ -3,7 +3,7 @@
 use super::dialect::Protocol;
 use super::error::Error;
 use super::words::push_field;
-use crate::operation::Refusal;
+use crate::common::operation::Refusal;
 
 /// What `version` answers: the level of the protocol. Clients refuse a major of 0 or a suffix.
 pub const PROTOCOL_VERSION: &str = "1.6.45";

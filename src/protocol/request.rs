@@ -3,7 +3,7 @@
 use super::admin::Admin;
 use super::error::Error;
 use super::{binary, meta};
-use crate::operation::Mode;
+use crate::common::operation::Mode;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Request<'a> {

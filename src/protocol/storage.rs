@@ -8,8 +8,8 @@ use super::meta;
 use super::request::{Request, Storage};
 use super::state::{BodyEnd, Limits, Line, Parsed, Parser, State};
 use super::words::{self, Words, unsigned};
+use crate::common::operation::Mode;
 use crate::limits::MAX_KEY_BYTES;
-use crate::operation::Mode;
 
 /// memcached takes a larger count as a mistake, and does not wait for such a body.
 const MAX_BYTE_COUNT: usize = i32::MAX as usize - 2;

@@ -6,8 +6,8 @@ use super::meta::{self, Verb};
 use super::request::{GetForm, Request};
 use super::state::{Limits, Line, Parsed, Parser};
 use super::words::{self, Words};
+use crate::common::operation::Mode;
 use crate::limits::MAX_KEY_BYTES;
-use crate::operation::Mode;
 
 const LONGEST_COMMAND: usize = 16;
 /// memcached calls a shorter line, with its line end, badly formed instead of unknown.

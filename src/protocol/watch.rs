@@ -4,8 +4,8 @@ use std::io::Write;
 use std::net::SocketAddr;
 
 use super::words::{Words, push_number, push_uri_encoded};
+use crate::common::operation::{Mode, Refusal};
 use crate::limits::MAX_KEY_BYTES;
-use crate::operation::{Mode, Refusal};
 
 /// A key with every byte encoded, and more than enough for the other fields.
 pub const MAX_LINE_BYTES: usize = 3 * MAX_KEY_BYTES + 256;

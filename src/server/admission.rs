@@ -12,10 +12,10 @@ use super::net::acceptor::Acceptor;
 use super::net::busy_poll::BusyPoll;
 use super::net::listener::Listener;
 use super::net::socket::Socket;
+use crate::common::time::Now;
 use crate::limits::{ACCEPT_RETRY_MS, ACCEPTS_PER_TURN};
 use crate::protocol::Error;
 use crate::service::Peer;
-use crate::time::Now;
 
 /// Connections have the tokens below this.
 pub const FIRST_LISTENER: usize = usize::MAX / 2;

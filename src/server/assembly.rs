@@ -4,7 +4,7 @@ use super::error::{Context, StartError};
 use super::event_loop::EventLoop;
 use super::net::acceptor::Acceptor;
 use super::net::listener::Sockets;
-use crate::clock::Clock;
+use crate::common::clock::Clock;
 use crate::config::Config;
 use crate::service::Service;
 use crate::store::Store;

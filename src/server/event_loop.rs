@@ -21,12 +21,12 @@ use super::net::transport::Readiness;
 use super::net::udp::Udp;
 use super::process::auth_file::read_credentials;
 use super::process::systemd::Watchdog;
-use crate::clock::Clock;
+use crate::common::clock::Clock;
+use crate::common::time::Now;
 use crate::config::Config;
 use crate::limits::{STOP_GRACE_MS, STOP_MS};
 use crate::service::Service;
 use crate::store::Store;
-use crate::time::Now;
 
 const STOP: Token = Token(usize::MAX);
 const SIGNALS: Token = Token(usize::MAX - 1);

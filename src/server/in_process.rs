@@ -13,7 +13,7 @@ use super::event_loop::EventLoop;
 use super::net::acceptor::Acceptor;
 use super::net::listener::Sockets;
 use super::process::auth_file::read_credentials;
-use crate::clock::Clock;
+use crate::common::clock::Clock;
 use crate::config::{self, Config, Environment, Invocation};
 use crate::service::Service;
 

@@ -18,7 +18,7 @@ use super::process::pid_file::PidFile;
 use super::process::snapshot_file::SnapshotFile;
 use super::process::systemd::{self, Supervisor};
 use super::process::{daemon, logger, resources, sandbox, user};
-use crate::clock::Clock;
+use crate::common::clock::Clock;
 use crate::config::{self, Config, Environment, Invocation};
 use crate::service::{Credentials, Service};
 

@@ -2,8 +2,8 @@
 
 use std::fmt::Arguments;
 
+use crate::common::time::Now;
 use crate::limits::WARNING_INTERVAL_MS;
-use crate::time::Now;
 
 #[derive(Default)]
 pub struct Throttle {

@@ -4,10 +4,10 @@ use super::Service;
 use super::job::Job;
 use super::session::{Session, Stop};
 use super::table::Format;
+use crate::common::time::Deadline;
 use crate::limits::{MAX_MEMORY_BYTES, MIB};
 use crate::protocol::reply::{self, PROTOCOL_VERSION, push_line};
 use crate::protocol::{Admin, Error, HELP, Listing};
-use crate::time::Deadline;
 
 const MIN_MEMORY_LIMIT_BYTES: usize = 8 * MIB;
 

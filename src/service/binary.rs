@@ -4,13 +4,13 @@ use super::Service;
 use super::output::Output;
 use super::session::{Session, Stop};
 use super::table::Format;
-use crate::operation::{Mode, Refusal};
+use crate::common::operation::{Mode, Refusal};
+use crate::common::time::Deadline;
 use crate::protocol::StatsGroup;
 use crate::protocol::binary::{Command, DO_NOT_SEED, Request, Status};
 use crate::protocol::reply::PROTOCOL_VERSION;
 use crate::protocol::words::Words;
 use crate::store::{Count, Delete, Key, Write};
-use crate::time::Deadline;
 
 fn status(refusal: Refusal) -> Status {
     match refusal {

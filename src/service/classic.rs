@@ -3,7 +3,7 @@
 use super::Service;
 use super::output::Output;
 use super::session::{GetProgress, Session};
-use crate::operation::Refusal;
+use crate::common::operation::Refusal;
 use crate::protocol::reply::{self, push_line};
 use crate::protocol::watch::Kind;
 use crate::protocol::{Error, GetForm, Protocol, Storage};

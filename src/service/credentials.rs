@@ -2,7 +2,7 @@
 
 use subtle::{Choice, ConstantTimeEq};
 
-use crate::text_file;
+use crate::common::text_file;
 
 const MAX_LOGIN_BYTES: usize = 504;
 /// Every login is compared with every user, so their number bounds the time that it takes.

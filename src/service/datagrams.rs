@@ -5,6 +5,7 @@ use arrayvec::ArrayVec;
 use super::Service;
 use super::output::{Output, Splices};
 use super::session::{Session, Stop};
+use crate::common::time::Now;
 use crate::limits::{LOOK_AHEAD_REQUESTS, MAX_UDP_REPLY_BYTES, VISIT_WORK};
 use crate::protocol::binary::{Command, Status};
 use crate::protocol::frame::{self, Replies};
@@ -13,7 +14,6 @@ use crate::protocol::watch::NO_CONNECTION;
 use crate::protocol::words::Words;
 use crate::protocol::{Admin, Error, Parser, Protocol, Request, StatsGroup};
 use crate::store::{Key, Preview};
-use crate::time::Now;
 
 /// How far a batch has got.
 pub struct DatagramRun {

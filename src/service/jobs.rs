@@ -6,11 +6,11 @@ use super::Service;
 use super::job::Job;
 use super::session::Session;
 use super::table::Table;
+use crate::common::time::Now;
 use crate::protocol::reply::push_line;
 use crate::protocol::words::{push_expiry, push_field, push_number, push_uri_encoded};
 use crate::protocol::{Listing, meta};
 use crate::store::{Class, Item, Mark};
-use crate::time::Now;
 
 impl Service {
     /// Takes one step, which is a turn's worth of work. True when the job is done.

@@ -2,7 +2,7 @@
 
 use super::Service;
 use super::session::{Session, Stop};
-use crate::operation::Mode;
+use crate::common::operation::Mode;
 use crate::protocol::reply::push_line;
 use crate::protocol::{Error, Request, Storage, binary};
 

@@ -5,14 +5,14 @@ use std::io::Write as _;
 use super::Service;
 use super::output::Output;
 use super::table::yes_or_no;
+use crate::common::operation::{Mode, Refusal};
+use crate::common::time::{Deadline, Now};
 use crate::limits::MAX_KEY_BYTES;
-use crate::operation::{Mode, Refusal};
 use crate::protocol::Error;
 use crate::protocol::meta::{Flags, Request, Returns, Verb};
 use crate::protocol::reply::push_line;
 use crate::protocol::words::push_field;
 use crate::store::{Count, Delete, Fetch, Key, Mark, Write};
-use crate::time::{Deadline, Now};
 
 /// A request with its flags checked, at one moment.
 struct Meta<'a> {

@@ -36,11 +36,11 @@ pub use peers::Peer;
 pub use session::{Ending, Session, Stop};
 pub use traffic::Traffic;
 
+use crate::common::time::Now;
 use crate::config::Config;
 use crate::limits::ITEM_LIMIT_OVERHEAD_BYTES;
 use crate::protocol::{Limits, Protocol};
 use crate::store::{Store, Transfer};
-use crate::time::Now;
 use detail::Detail;
 use latency::Latency;
 use observe::Observer;

@@ -4,12 +4,12 @@ use super::Service;
 use super::observe::{Access, Load};
 use super::output::Output;
 use super::session::{Ending, Session, Stop};
+use crate::common::operation::Refusal;
+use crate::common::time::Now;
 use crate::limits::{LARGE_VALUE_BYTES, MAX_KEY_BYTES};
-use crate::operation::Refusal;
 use crate::protocol::watch::{CloseReason, Event, Kind, Kinds, Shape};
 use crate::protocol::{Error, Request};
 use crate::store::{Delete, Evicted, Handle, Item, Key, Write};
-use crate::time::Now;
 
 fn shape(item: Item) -> Shape {
     Shape { class_id: item.class().id(), value_bytes: item.value().len() }

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use super::table::Table;
-use crate::time::Now;
+use crate::common::time::Now;
 
 const LISTED_PER_STEP: usize = 128;
 

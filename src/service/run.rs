@@ -7,11 +7,11 @@ use arrayvec::ArrayVec;
 use super::Service;
 use super::output::Output;
 use super::session::{GetProgress, Session, Stop};
+use crate::common::time::Now;
 use crate::limits::{LOOK_AHEAD_REQUESTS, MAX_KEY_BYTES, VISIT_WORK};
 use crate::protocol::watch::NO_CONNECTION;
 use crate::protocol::{Limits, Parser, Request, reply};
 use crate::store::{Key, Preview, Store};
-use crate::time::Now;
 
 /// A request that was parsed ahead of its turn.
 struct Upcoming<'a> {

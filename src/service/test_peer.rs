@@ -1,11 +1,11 @@
 //! A client of the service without a socket, for tests and fuzzing.
 
 use super::{Credentials, DatagramRun, Output, Peer, Service, Session, Splices, Stop};
+use crate::common::time::Now;
 use crate::config::{Invocation, parse};
 use crate::limits::WRITE_BYTES;
 use crate::protocol::frame::Replies;
 use crate::store::Store;
-use crate::time::Now;
 
 pub struct TestPeer {
     pub service: Service,

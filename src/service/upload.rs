@@ -6,9 +6,9 @@ use memchr::memchr;
 use super::Service;
 use super::output::Output;
 use super::session::{Session, Stop, Upload};
+use crate::common::time::Now;
 use crate::limits::{KIB, SLICE_PIECES, VISIT_WORK};
 use crate::protocol::Limits;
-use crate::time::Now;
 
 /// More than a value's tail and what ends it.
 const END_BYTES: usize = 2 * KIB;

@@ -2,8 +2,8 @@
 
 use super::memory::chain::{Chain, chunk_capacity, growth_cut};
 use super::{Attributes, Data, Handle, Key, Mark, Store};
+use crate::common::operation::{Mode, Refusal};
 use crate::limits::{BYTES_PER_WORK, LARGE_VALUE_BYTES};
-use crate::operation::{Mode, Refusal};
 
 impl Store {
     /// Fails with [`Refusal::NotFound`] if making room has evicted `old`.

@@ -29,9 +29,9 @@ pub use read::Fetch;
 pub use transfer::Transfer;
 pub use write::{Count, Delete, Write};
 
+use crate::common::operation::Refusal;
+use crate::common::time::{Deadline, Now};
 use crate::limits::{BYTES_PER_WORK, ITEM_LIMIT_OVERHEAD_BYTES};
-use crate::operation::Refusal;
-use crate::time::{Deadline, Now};
 use counts::{Census, Events};
 use eviction::log::EvictionLog;
 use eviction::policy::Policy;

@@ -2,7 +2,7 @@
 
 use super::memory::header::{HEADER_BYTES, Header};
 use super::{Attributes, Class, Cursor, Handle, Item, Key, Mark, Store};
-use crate::time::Deadline;
+use crate::common::time::Deadline;
 
 /// What a meta get may do beside reading.
 #[derive(Clone, Copy, Default)]

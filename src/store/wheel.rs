@@ -12,7 +12,7 @@ use std::io;
 use super::memory::arena::Arena;
 use super::memory::cut::PAGE_BYTES;
 use super::memory::{STRIP_BYTES, Strip};
-use crate::time::Deadline;
+use crate::common::time::Deadline;
 
 const SLOT_BITS: u32 = 6;
 const SLOTS: usize = 1 << SLOT_BITS;

@@ -3,8 +3,8 @@
 use super::memory::class::Class;
 use super::memory::cut::{Cut, MAX_SLOT_BYTES};
 use super::{Attributes, Data, Handle, Key, Mark, Store};
-use crate::operation::{Mode, Refusal, parse_counter};
-use crate::time::Deadline;
+use crate::common::operation::{Mode, Refusal, parse_counter};
+use crate::common::time::Deadline;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Write {

@@ -7,7 +7,7 @@ use rustls::pki_types::pem::{Error, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::remedy::word;
-use crate::text_file;
+use crate::common::text_file;
 
 const DAMAGED: &str = "its PEM text is damaged or cut short";
 /// What every DER file starts with.

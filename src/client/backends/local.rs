@@ -6,11 +6,11 @@ use std::time::Duration;
 use crate::client::{
     Backend, Delta, Error, Expiry, Item, Key, Outcome, Read, Result, ServerStats, Write, locked,
 };
-use crate::clock::Clock;
+use crate::common::clock::Clock;
+use crate::common::operation::Refusal;
+use crate::common::time::Deadline;
 use crate::limits::{MAX_MEMORY_BYTES, MIB};
-use crate::operation::Refusal;
 use crate::store::{self, Count, Delete, Settings, Store};
-use crate::time::Deadline;
 
 /// A cache in this process's memory, with the server's eviction and expiry.
 pub struct Local {

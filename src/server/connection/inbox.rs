@@ -6,10 +6,10 @@ use arrayvec::ArrayVec;
 
 use super::buffer::Buffer;
 use super::link::Link;
+use crate::common::time::Now;
 use crate::limits::{BULK_BYTES, FIRST_READ_BYTES, READ_BYTES, SLICE_PIECES};
 use crate::server::net::transport::Transport;
 use crate::service::{Service, Session};
-use crate::time::Now;
 
 #[derive(Default)]
 pub struct Inbox {

@@ -18,10 +18,10 @@ use std::io::{self, IoSliceMut};
 pub use budget::Budget;
 
 use super::net::transport::{Readiness, Transport};
+use crate::common::time::Now;
 use crate::limits::{KIB, LARGE_VALUE_BYTES, MAX_LINE_BYTES, MAX_LOGIN_REQUEST_BYTES, READ_BYTES};
 use crate::service::{Ending, Output, Service, Session, Stop};
 use crate::store::{Store, Transfer};
-use crate::time::Now;
 use inbox::Inbox;
 use link::Link;
 use outbox::Outbox;

@@ -11,10 +11,10 @@ use super::connection::{Budget, Connection, Next};
 use super::net::transport::{Readiness, Transport};
 use super::schedule::{Lane, Schedule};
 use super::throttle::Throttle;
+use crate::common::time::Now;
 use crate::config::Config;
 use crate::protocol::Protocol;
 use crate::service::{Peer, Service};
-use crate::time::Now;
 use turn::Scratch;
 use upkeep::Sweeps;
 

@@ -9,13 +9,13 @@ use std::ops::Range;
 use arrayvec::ArrayVec;
 
 use super::Hub;
+use crate::common::time::Now;
 use crate::limits::*;
 use crate::server::connection::INPUT_BYTES;
 use crate::server::net::transport::Transport;
 use crate::server::schedule::Lane;
 use crate::service::Stop;
 use crate::store::Preview;
-use crate::time::Now;
 
 /// Sending this many bytes is one unit of work.
 const SENT_BYTES_PER_WORK: usize = 256;

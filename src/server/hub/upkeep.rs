@@ -1,13 +1,13 @@
 //! The work that no event asks for: timeouts, shares of memory, and winding down.
 
 use super::{Entry, Hub};
+use crate::common::time::Now;
 use crate::config::Config;
 use crate::limits::{READ_BYTES, STALL_MS, SWEEP_INTERVAL_MS, SWEEP_STEP_CONNECTIONS};
 use crate::server::connection::{Connection, Next};
 use crate::server::net::transport::Transport;
 use crate::server::schedule::Lane;
 use crate::service::Ending;
-use crate::time::Now;
 
 /// Passes over all connections, made only while some connection may time out.
 pub struct Sweeps {

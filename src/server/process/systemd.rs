@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 
 use socket2::{Domain, SockAddr, Socket, Type};
 
+use crate::common::time::Now;
 use crate::server::error::StartError;
-use crate::time::Now;
 
 const FIRST_PASSED_DESCRIPTOR: RawFd = 3;
 /// The longest wait for the next sign of life, which must cover the last `fsync` of a save.

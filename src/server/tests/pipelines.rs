@@ -3,8 +3,8 @@
 use std::collections::{HashMap, VecDeque};
 
 use super::world::*;
+use crate::common::time::{Now, TICK_MS};
 use crate::limits::KIB;
-use crate::time::{Now, TICK_MS};
 
 /// A client with keys of its own, so that its replies follow from its own requests.
 struct Actor {

@@ -5,13 +5,13 @@ use std::collections::VecDeque;
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Read};
 use std::rc::Rc;
 
+use crate::common::time::Now;
 use crate::config::Config;
 use crate::protocol::Protocol;
 use crate::server::hub::Hub;
 use crate::server::net::transport::{Readiness, Transport};
 use crate::service::{Credentials, Peer, Service};
 use crate::store::Store;
-use crate::time::Now;
 
 pub const STORED: &[u8] = b"STORED\r\n";
 pub const END: &[u8] = b"END\r\n";

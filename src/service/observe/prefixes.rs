@@ -9,10 +9,10 @@ use std::fmt::{self, Display};
 use std::rc::Rc;
 
 use super::escape::Escaped;
+use crate::common::time::Deadline;
 use crate::limits::{LISTED_LARGEST_ITEMS, LISTED_PREFIXES, MAX_SURVEYS, SURVEYED_PREFIXES};
 use crate::service::table::Table;
 use crate::store::{Cursor, Item, Mark, Store};
-use crate::time::Deadline;
 
 #[derive(Clone, Copy, Default)]
 struct Usage {

@@ -1,8 +1,8 @@
 //! The connections that have asked to `watch`, and the lines that wait for each of them.
 
+use crate::common::time::Now;
 use crate::limits::{MAX_WATCHERS, WATCHER_BYTES};
 use crate::protocol::watch::{Event, Kind, Kinds, MAX_LINE_BYTES, push_skipped};
-use crate::time::Now;
 
 struct Watcher {
     id: usize,

@@ -2,11 +2,11 @@
 
 use arrayvec::ArrayVec;
 
+use crate::common::time::Deadline;
 use crate::store::Store;
 use crate::store::memory::cut::MIN_SLOT_BYTES;
 use crate::store::memory::{STRIP_BYTES, Strip};
 use crate::store::wheel::Step;
-use crate::time::Deadline;
 
 /// Steps of the wheel that are taken in search of an expired item, before a write turns to live ones.
 const WHEEL_STEPS: usize = 16;

@@ -2,9 +2,9 @@
 
 use arrayvec::ArrayVec;
 
+use crate::common::time::{Deadline, Now};
 use crate::limits::MAX_KEY_BYTES;
 use crate::store::{Class, Item, Mark, Store};
-use crate::time::{Deadline, Now};
 
 const LOG_ENTRIES: usize = 1024;
 

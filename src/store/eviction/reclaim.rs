@@ -1,12 +1,12 @@
 //! Getting memory back: by expiry, by packing pages and the index, and last by eviction.
 
+use crate::common::time::{Deadline, TICK_MS};
 use crate::limits::MAINTENANCE_WORK;
 use crate::store::Store;
 use crate::store::memory::PAGE_BOOKKEEPING_BYTES;
 use crate::store::memory::cut::{Cut, PAGE_BYTES};
 use crate::store::memory::item::{Layout, chunks_for};
 use crate::store::wheel::WHEEL_BYTES_PER_PAGE;
-use crate::time::{Deadline, TICK_MS};
 
 /// How many moves before its own an item's place in the index is prefetched.
 const MOVE_LEAD: usize = 8;

@@ -5,11 +5,11 @@
 
 use arrayvec::ArrayVec;
 
+use crate::common::time::Deadline;
 use crate::limits::{EVICTION_SAMPLES, EVICTION_VICTIMS};
 use crate::store::index::hashing::Hash;
 use crate::store::memory::cut::PAGE_BYTES;
 use crate::store::{Handle, Mark, Store};
-use crate::time::Deadline;
 
 /// Slots in a row that are looked at when two of them deserve to go.
 const BLOCK_SLOTS: usize = 8;

@@ -16,7 +16,7 @@ use std::borrow::{Borrow, BorrowMut};
 use super::cut::MAX_SLACK_BYTES;
 use super::handle::Handle;
 use super::pages::Memory;
-use crate::time::{Deadline, Now};
+use crate::common::time::{Deadline, Now};
 
 pub const HEADER_BYTES: usize = 20;
 pub const EPOCH_BITS: u32 = 10;

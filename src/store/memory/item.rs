@@ -10,8 +10,8 @@ use super::cut::{Cut, MAX_SLACK_BYTES, MAX_SLOT_BYTES};
 use super::handle::Handle;
 use super::header::{HEADER_BYTES, Header, Mark};
 use super::pages::Memory;
+use crate::common::time::{Deadline, Now};
 use crate::limits::MAX_KEY_BYTES;
-use crate::time::{Deadline, Now};
 
 const FLAGS_BYTES: usize = 4;
 /// What fits into a chained item's slot, whatever its key.

@@ -1,8 +1,8 @@
 //! Between the store's items and a snapshot's records.
 
 use super::format::{NO_DEADLINE, Record};
+use crate::common::time::Deadline;
 use crate::store::{Attributes, Item, Key, Mark, Store};
-use crate::time::Deadline;
 
 const SAVED_MARKS: [(Mark, u8); 3] = [(Mark::Fetched, 1), (Mark::Stale, 2), (Mark::Won, 4)];
 /// All are of one age, or else the most useful would be the oldest, as they come first.

@@ -9,9 +9,9 @@ use super::format::{
 };
 use super::input::Input;
 use super::items::RESTORED_EPOCH;
+use crate::common::time::{Deadline, Now};
 use crate::limits::MIB;
 use crate::store::Store;
-use crate::time::{Deadline, Now};
 
 const BATCH_ITEMS: usize = 64;
 

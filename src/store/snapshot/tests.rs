@@ -1,10 +1,10 @@
 use std::io::{self, Read};
 
 use super::{LoadError, Loaded};
+use crate::common::operation::Mode;
+use crate::common::time::Now;
 use crate::limits::{KIB, MIB};
-use crate::operation::Mode;
 use crate::store::{Settings, Store, Write};
-use crate::time::Now;
 
 const START: Now = Now { uptime_ms: 0, unix_ms: 1_800_000_000_000 };
 

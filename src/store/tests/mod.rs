@@ -8,9 +8,9 @@ use proptest::test_runner::RngSeed;
 
 use super::snapshot::Loaded;
 use super::*;
+use crate::common::operation::Mode;
+use crate::common::time::TICK_MS;
 use crate::limits::{KIB, MAINTENANCE_WORK, MIB};
-use crate::operation::Mode;
-use crate::time::TICK_MS;
 
 const START: Now = Now { uptime_ms: 0, unix_ms: 1_800_000_000_000 };
 

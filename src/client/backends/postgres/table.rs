@@ -14,7 +14,7 @@ use crate::client::backend::one_by_one;
 use crate::client::{
     Backend, Delta, Error, Expiry, Item, Key, Outcome, Read, Result, ServerStats, StoreMode, Write,
 };
-use crate::operation::parse_counter;
+use crate::common::operation::parse_counter;
 
 const FORMAT: &str = "ebbcache format 1";
 /// Postgres cuts a longer name short without a word, so two names could be one table.

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use super::settings::Protocol;
 use crate::client::{Delta, Error, Expiry, StoreMode};
-use crate::operation::Mode;
+use crate::common::operation::Mode;
 use crate::protocol::binary::{DO_NOT_SEED, Header, REQUEST_MAGIC, Status, opcode};
 use crate::protocol::response::Response;
 use crate::protocol::words::unsigned;

@@ -14,10 +14,10 @@ use mio::{Interest, Registry, Token};
 use socket2::Socket;
 
 use super::listener::Listener;
+use crate::common::time::Now;
 use crate::limits::{UDP_BATCH_DATAGRAMS, UDP_RETRY_MS, UDP_SOCKET_BUFFER_BYTES};
 use crate::protocol::Protocol;
 use crate::service::{DatagramRun, Service};
-use crate::time::Now;
 use outbox::Outbox;
 use system::Inbox;
 

@@ -11,10 +11,10 @@ use std::ops::ControlFlow;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
+use crate::common::time::Deadline;
 use crate::server::error::{Context, Exit, StartError};
 use crate::store::Store;
 use crate::store::snapshot::{LoadError, Loaded, MAGIC, Restored, check_ending};
-use crate::time::Deadline;
 use transfer::{Progress, Reader, Writer};
 
 pub struct SnapshotFile {

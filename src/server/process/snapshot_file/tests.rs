@@ -1,10 +1,10 @@
 use tempfile::{TempDir, tempdir};
 
 use super::*;
+use crate::common::operation::Mode;
+use crate::common::time::Now;
 use crate::limits::MIB;
-use crate::operation::Mode;
 use crate::store::{Settings, Write};
-use crate::time::Now;
 
 const FIXTURE: &[u8] = include_bytes!("../../../../tests/fixtures/snapshot-v1");
 const SET_ASIDE: Result<Restored, Exit> = Ok(Restored { items: 0, was_set_aside: true });

@@ -2,7 +2,7 @@
 
 use std::time::{Instant, SystemTime};
 
-use crate::time::Now;
+use crate::common::time::Now;
 
 pub struct Clock {
     start: Instant,

@@ -1,0 +1,6 @@
+//! What several parts need, and none of them owns.
+
+pub mod clock;
+pub mod operation;
+pub mod text_file;
+pub mod time;
