@@ -5,7 +5,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 seconds=${1:-600}
 targets=("${@:2}")
-[ ${#targets[@]} -gt 0 ] || targets=(text binary dialects udp http snapshot settings client dump trace words)
+[ ${#targets[@]} -gt 0 ] || targets=(text large binary dialects udp http snapshot settings client dump trace words)
 cargo fuzz --version >/dev/null 2>&1 || cargo install --locked cargo-fuzz
 
 for target in "${targets[@]}"; do

@@ -18,8 +18,12 @@ fn has_timings(replies: &[u8]) -> bool {
 fn requests(flags: &[&str], data: &[u8]) {
     let [choice, input @ ..] = data else { return };
     let flags = format!("-m 1 -I 4k {}", flags[usize::from(*choice) % flags.len()]);
-    let whole = TestPeer::new(&flags).converse([input].into_iter());
-    let cut = TestPeer::new(&flags).converse(input.chunks(1 + usize::from(choice >> 3)));
+    assert_any_cut_gives_the_same(&flags, input, 1 + usize::from(choice >> 3));
+}
+
+fn assert_any_cut_gives_the_same(flags: &str, input: &[u8], piece_len: usize) {
+    let whole = TestPeer::new(flags).converse([input].into_iter());
+    let cut = TestPeer::new(flags).converse(input.chunks(piece_len));
     assert!(
         has_timings(&whole) || whole == cut,
         "{}\n{}",
@@ -30,6 +34,23 @@ fn requests(flags: &[&str], data: &[u8]) {
 
 pub fn text(data: &[u8]) {
     requests(&["-B ascii", "-A -M -C -R 3"], data);
+}
+
+/// Large values and long lines, in every framing. A few bytes stand for long runs.
+pub fn large(data: &[u8]) {
+    let [choice, input @ ..] = &data[..data.len().min(400)] else { return };
+    let input = input.iter().flat_map(|&byte| match byte {
+        0xff => vec![b'v'; 10_000],
+        0xfe => b" key".repeat(2500),
+        _ => vec![byte],
+    });
+    let input: Vec<u8> = input.take(200_000).collect();
+    let protocol = ["auto", "line", "lite"][usize::from(*choice) % 3];
+    assert_any_cut_gives_the_same(
+        &format!("-m 8 -I 48k -B {protocol}"),
+        &input,
+        61 + 97 * usize::from(*choice),
+    );
 }
 
 pub fn binary(data: &[u8]) {
