@@ -86,14 +86,14 @@ impl Parser {
         let key_start = HEADER_BYTES + usize::from(header.extras_len);
         let value_start = key_start + usize::from(header.key_len);
         let takes_value = value_len <= limits.value_bytes;
-        if takes_value && limits.diverts(value_len) {
-            return self.divert(input, value_start, Some(value_len));
-        }
-        let value_len = value_len - limits.diverted_bytes;
-        let total = value_start + if takes_value { value_len } else { 0 };
+        let (is_large, value_len) =
+            (takes_value && limits.diverts(value_len), value_len - limits.diverted_bytes);
+        let total = value_start + if takes_value && !is_large { value_len } else { 0 };
         if input.len() < total {
             self.state = State::Body { total: total as u32 };
             return None;
+        } else if is_large {
+            return self.divert(input, value_start, Some(value_len));
         }
         request.extras = &input[HEADER_BYTES..key_start];
         request.key = &input[key_start..value_start];

@@ -70,6 +70,22 @@ fn items() {
 }
 
 #[test]
+fn large_values_wherever_their_packets_are_cut() {
+    let (start, end) = (vec![b's'; 20_000], vec![b'e'; 17_000]);
+    let whole = packet(0x81, GET, 0, 2, &FLAGS_7[..4], "", &[&start[..], &end].concat());
+    check_exchanges(
+        "",
+        "large values",
+        &[
+            (ask(SETQ, FLAGS_7, "a-key", &start), vec![]),
+            (ask(APPEND, b"", "a-key", &end), done(APPEND, 2, b"")),
+            (ask(ADD, FLAGS_7, "a-key", &start), failed(ADD, 2, "Data exists for key.")),
+            (ask(GET, b"", "a-key", b""), whole),
+        ],
+    );
+}
+
+#[test]
 fn counters() {
     let count = |opcode, exptime: u32| {
         ask(

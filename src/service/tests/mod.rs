@@ -28,7 +28,7 @@ fn bytes(text: &str) -> Vec<u8> {
 
 fn check_bytes(flags: &str, name: &str, sent: &[u8], expected: &[u8]) {
     let piece_lens: &[usize] =
-        if sent.len() < 5000 { &[usize::MAX, 1, 2, 7] } else { &[usize::MAX, 4099] };
+        if sent.len() < 100_000 { &[usize::MAX, 1, 2, 7, 4099] } else { &[usize::MAX, 4099] };
     for &len in piece_lens {
         let replies = TestPeer::new(flags).converse(sent.chunks(len));
         let start = |bytes: &[u8]| bytes[..bytes.len().min(600)].escape_ascii().to_string();
