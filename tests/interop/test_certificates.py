@@ -85,6 +85,10 @@ def start(spawn, files, tmp_path):
 
 
 both = pytest.mark.parametrize("program", ["ebbcache", "memcached"])
+# Debian's memcached lacks the prefixes btls: and mtls:, and some of the counts.
+is_old = tuple(map(int, run(MEMCACHED, "-V").split()[1].split(".")[:3])) < (1, 6, 45)
+recent = pytest.param("memcached", marks=pytest.mark.skipif(is_old, reason="needs 1.6.45"))
+both_if_recent = pytest.mark.parametrize("program", ["ebbcache", recent])
 versions = pytest.mark.parametrize("version", [TLS12, TLS13])
 
 
@@ -217,7 +221,7 @@ def test_a_server_name_with_a_port_is_refused_and_logged(start, files):
     eventually(lambda: "(SNI) that is no host name" in server.log.read_text())
 
 
-@both
+@both_if_recent
 @versions
 @pytest.mark.parametrize("mode", [0, 1, 2, 3])
 def test_each_listener_has_its_demand(start, files, program, version, mode):
@@ -307,7 +311,7 @@ def test_a_file_that_cannot_be_used_is_named_with_a_command(files, spoil, option
     follow_advice(files, message)
 
 
-@both
+@both_if_recent
 def test_the_settings_and_counts_are_shown(start, files, program):
     options = "ssl_ca_cert=ca.crt,ssl_verify_mode=2,ssl_ciphers=HIGH,ssl_min_version=3"
     server = start(program, *flags("v3", options, "ssl_session_cache"))

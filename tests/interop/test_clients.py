@@ -176,7 +176,7 @@ def test_memcached_tool(port):
 
     talk(port, b"set a/b 7 2000000000 2\r\nhi\r\n")
     assert re.search(r"curr_items +1\s", tool("stats"))
-    assert re.search(r"\n +2 +48B +\d+s +1 +1 +no +0 +0 +0\n", tool("display"))
+    assert re.search(r"\n +1 +32B +\d+s +1 +1 +no +0 +0 +0\n", tool("display"))
     assert tool("dump") == "add a/b 7 2000000000 2\r\nhi\r\n"
 
 
