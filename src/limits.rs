@@ -78,8 +78,10 @@ pub const EVICTION_VICTIMS: usize = 16;
 pub const LARGE_VALUE_BYTES: usize = 16 * KIB;
 /// The most that values in flight borrow from the buffer budget. They borrow no more than `-m`.
 pub const MAX_LOAN_BYTES: usize = 256 * MIB;
-/// The pieces of one read or write: enough for a value of 1 MiB.
-pub const SLICE_PIECES: usize = 48;
+/// The pieces of one read: enough for a value of 1 MiB.
+pub const READ_PIECES: usize = 48;
+/// The pieces of one write: enough for most multigets of 1 MiB.
+pub const WRITE_PIECES: usize = 256;
 /// Keys that one step of a listing visits, on average.
 pub const SCAN_STEP_KEYS: usize = 224;
 
@@ -166,6 +168,9 @@ pub const WRITE_BYTES: usize = 128 * KIB;
 pub const MIN_SLICE_BYTES: usize = 4 * KIB;
 /// One read into the store, or one write from it: a value of the default `-I`.
 pub const BULK_BYTES: usize = MIB;
+/// Under a higher `-I`, one write takes up to what a socket's buffer holds by default. The same
+/// bytes cost a tenth more in four writes.
+pub const MAX_BULK_WRITE_BYTES: usize = 4 * MIB;
 /// Default budget for all connection buffers together.
 pub const DEFAULT_BUFFER_BUDGET_BYTES: usize = 64 * MIB;
 /// The least `--buffer-memory`: room for the shared buffers, and for some of the clients' own.

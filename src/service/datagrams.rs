@@ -175,7 +175,7 @@ impl Service {
             while !own.is_empty() || !splices.is_empty() {
                 let before = reply.len();
                 for piece in splices.pieces(own, &self.store, usize::MAX) {
-                    reply.extend_from_slice(piece);
+                    reply.extend_from_slice(&piece);
                 }
                 own = &own[splices.advance(reply.len() - before, &mut self.store)..];
             }

@@ -1,14 +1,15 @@
 //! Where replies go. A large value stays in the store, and is spliced in as it is sent.
 
 use std::collections::VecDeque;
+use std::io::IoSlice;
 
 use arrayvec::ArrayVec;
 
-use crate::limits::{LARGE_VALUE_BYTES, SLICE_PIECES};
+use crate::limits::{BULK_BYTES, LARGE_VALUE_BYTES, WRITE_BYTES, WRITE_PIECES};
 use crate::store::{Handle, Store, Transfer};
 
 /// A spliced byte takes no buffer, so it counts this many times less towards a full output.
-const SPLICE_DISCOUNT: usize = 4;
+const SPLICE_DISCOUNT: usize = BULK_BYTES / WRITE_BYTES;
 
 struct Splice {
     /// The reply bytes between the splice before it, or the start, and this one.
@@ -46,12 +47,12 @@ impl Splices {
         mut bytes: &'a [u8],
         store: &'a Store,
         mut most: usize,
-    ) -> ArrayVec<&'a [u8], SLICE_PIECES> {
+    ) -> ArrayVec<IoSlice<'a>, WRITE_PIECES> {
         let mut pieces = ArrayVec::new();
         let mut add = |piece: &'a [u8]| {
             let piece = &piece[..piece.len().min(most)];
             most -= piece.len();
-            (piece.is_empty() || pieces.try_push(piece).is_ok()) && most > 0
+            (piece.is_empty() || pieces.try_push(IoSlice::new(piece)).is_ok()) && most > 0
         };
         let has_room = self.0.iter().all(|splice| {
             let gap = bytes.split_off(..splice.gap).expect("the gaps are part of the bytes");

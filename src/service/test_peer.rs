@@ -1,5 +1,7 @@
 //! A client of the service without a socket, for tests and fuzzing.
 
+use std::io::Write;
+
 use super::{Credentials, DatagramRun, Output, Peer, Service, Session, Splices, Stop};
 use crate::common::time::Now;
 use crate::config::{Invocation, parse};
@@ -46,9 +48,9 @@ impl TestPeer {
             let (len, stop) =
                 self.service.run(&mut self.session, &self.input[taken..], at_end, out, self.now);
             while !bytes.is_empty() || !splices.is_empty() {
-                let piece = splices.pieces(&bytes, &self.service.store, usize::MAX).concat();
-                bytes.drain(..splices.advance(piece.len(), &mut self.service.store));
-                replies.extend(piece);
+                let pieces = splices.pieces(&bytes, &self.service.store, usize::MAX);
+                let sent = replies.write_vectored(&{ pieces }).expect("a vector takes all");
+                bytes.drain(..splices.advance(sent, &mut self.service.store));
             }
             taken += len;
             self.is_closed = matches!(stop, Stop::Closed | Stop::ShutDown);

@@ -7,7 +7,7 @@ use super::Service;
 use super::output::Output;
 use super::session::{Session, Stop, Upload};
 use crate::common::time::Now;
-use crate::limits::{KIB, SLICE_PIECES, VISIT_WORK};
+use crate::limits::{KIB, READ_PIECES, VISIT_WORK};
 use crate::protocol::Limits;
 
 /// More than a value's tail and what ends it.
@@ -45,7 +45,7 @@ impl Service {
         session: &Session,
         most: usize,
         now: Now,
-    ) -> ArrayVec<&mut [u8], SLICE_PIECES> {
+    ) -> ArrayVec<&mut [u8], READ_PIECES> {
         self.store.set_time(now);
         let stop_at = self.store.work() + VISIT_WORK;
         session

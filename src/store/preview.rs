@@ -47,7 +47,7 @@ impl Store {
         let found = handles[..hashes.len()].iter().filter(|&&handle| handle != Handle::NONE);
         found.clone().for_each(|&handle| self.memory.prefetch_key(handle));
         if hashes.len() > 1 && self.memory.has_chunks() {
-            found.for_each(|&handle| self.memory.prefetch_chain(handle));
+            self.memory.prefetch_chains(found.copied());
         }
         (0..PREVIEW_LEAD_REQUESTS).for_each(|position| self.prefetch_whole(preview, position));
     }

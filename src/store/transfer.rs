@@ -11,7 +11,7 @@ use super::memory::cut::PAGE_BYTES;
 use super::memory::item::chained_len;
 use super::memory::prefetch::prefetch_pages;
 use super::{Handle, Store};
-use crate::limits::{BYTES_PER_WORK, LARGE_VALUE_START_BYTES, MAX_LOAN_BYTES, SLICE_PIECES};
+use crate::limits::{BYTES_PER_WORK, LARGE_VALUE_START_BYTES, MAX_LOAN_BYTES, READ_PIECES};
 
 /// The page faults of a page that was not resident.
 const FRESH_PAGE_WORK: u64 = 80;
@@ -146,10 +146,10 @@ impl Store {
         transfer: Transfer,
         most: usize,
         stop_at: u64,
-    ) -> ArrayVec<&mut [u8], SLICE_PIECES> {
+    ) -> ArrayVec<&mut [u8], READ_PIECES> {
         let most = self.left_to_receive(transfer).map_or(most, |left| left.min(most));
         let mut room = self.memory.space_in(self.received_chain(transfer).last).len();
-        for _ in 1..SLICE_PIECES {
+        for _ in 1..READ_PIECES {
             if room >= most || (room > 0 && self.work >= stop_at) {
                 break;
             }
@@ -162,7 +162,7 @@ impl Store {
             left -= len;
             (chunk, space.start..space.start + len)
         });
-        let places: ArrayVec<_, SLICE_PIECES> = places.collect();
+        let places: ArrayVec<_, READ_PIECES> = places.collect();
         let spaces = self.memory.pieces_mut(places);
         spaces.iter().for_each(|space| prefetch_pages(space));
         spaces
@@ -340,7 +340,7 @@ impl Store {
     }
 
     /// The chunks at the end of a received chain that have space, the last first.
-    fn open_chunks(&self, transfer: Transfer) -> ArrayVec<Handle, SLICE_PIECES> {
+    fn open_chunks(&self, transfer: Transfer) -> ArrayVec<Handle, READ_PIECES> {
         let last = Some(self.received_chain(transfer).last).filter(|&last| last != Handle::NONE);
         let backwards = std::iter::successors(last, |&chunk| self.memory.chunk_before(chunk));
         backwards.take_while(|&chunk| !self.memory.space_in(chunk).is_empty()).collect()

@@ -7,7 +7,7 @@ use arrayvec::ArrayVec;
 use super::buffer::Buffer;
 use super::link::Link;
 use crate::common::time::Now;
-use crate::limits::{BULK_BYTES, FIRST_READ_BYTES, READ_BYTES, SLICE_PIECES};
+use crate::limits::{BULK_BYTES, FIRST_READ_BYTES, READ_BYTES, READ_PIECES};
 use crate::server::net::transport::Transport;
 use crate::service::{Service, Session};
 
@@ -54,7 +54,7 @@ impl Inbox {
         // With no room, the value was given up, and its bytes are for the parser to skip.
         let after = (room == left || room == 0).then_some(&mut space[..FIRST_READ_BYTES]);
         let spaces = spaces.into_iter().chain(after).map(IoSliceMut::new);
-        let len = link.read(&mut spaces.collect::<ArrayVec<_, { SLICE_PIECES + 1 }>>());
+        let len = link.read(&mut spaces.collect::<ArrayVec<_, { READ_PIECES + 1 }>>());
         service.note_uploaded(session, len.min(room));
         self.expects_a_large_value |= left > READ_BYTES / 2;
         len.saturating_sub(room)

@@ -2,11 +2,8 @@
 
 use std::io::IoSlice;
 
-use arrayvec::ArrayVec;
-
 use super::buffer::Buffer;
 use super::link::Link;
-use crate::limits::SLICE_PIECES;
 use crate::server::net::transport::Transport;
 use crate::service::Splices;
 use crate::store::Store;
@@ -36,8 +33,7 @@ impl Outbox {
         let sent = if self.splices.is_empty() && !bytes.is_empty() {
             link.write(&mut [IoSlice::new(bytes)])
         } else {
-            let pieces = self.splices.pieces(bytes, store, most).into_iter().map(IoSlice::new);
-            link.write(&mut pieces.collect::<ArrayVec<_, SLICE_PIECES>>())
+            link.write(&mut self.splices.pieces(bytes, store, most))
         };
         let used = self.splices.advance(sent, store);
         if link.is_gone() {

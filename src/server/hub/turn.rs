@@ -139,9 +139,11 @@ impl<T: Transport> Hub<T> {
 
     #[inline]
     fn send_all(&mut self, lane: Lane, visits: &[Visit], now: Now) {
+        let item_limit_bytes = self.service.store.settings().item_limit_bytes;
+        let slice_bytes = item_limit_bytes.clamp(BULK_BYTES, MAX_BULK_WRITE_BYTES);
         for visit in visits {
             let connection = &mut self.entries[visit.id].connection;
-            let most = if visit.is_bulk && lane != Lane::Bulk { 0 } else { BULK_BYTES };
+            let most = if visit.is_bulk && lane != Lane::Bulk { 0 } else { slice_bytes };
             connection.send(&self.scratch.replies[visit.replies.clone()], most, &mut self.service);
             let next = connection.next(&self.budget);
             self.settle(visit.id, next, lane, now);

@@ -125,6 +125,23 @@ fn a_large_set_costs_two_reads_and_a_large_get_one_write() {
 }
 
 #[test]
+fn a_write_takes_a_multiget_of_a_mebibyte_and_more_only_under_a_higher_item_limit() {
+    for (flags, len, keys, writes) in [
+        ("", 64_000, 16, 1),
+        ("", 900_000, 2, 2),
+        ("-I 2m", 900_000, 2, 1),
+        ("-I 16m", 10 * MIB, 1, 3),
+    ] {
+        let (mut world, large) = (World::new(flags), value(0, len));
+        let [writer, reader] = [(); 2].map(|()| world.connect(usize::MAX));
+        assert_eq!(world.ask(&writer, &set("a", 0, &large)), STORED);
+        let replies = world.ask(&reader, format!("get{}\r\n", " a".repeat(keys)).as_bytes());
+        assert!(replies == [&hit("a", &large).repeat(keys), END].concat());
+        assert_eq!(reader.wire.borrow().calls[1], writes, "{keys} of {len} with {flags:?}");
+    }
+}
+
+#[test]
 fn what_arrived_whole_runs_however_the_connection_ends() {
     let large = value(0, 500_000);
     for window in [0, 1000, usize::MAX] {

@@ -4,14 +4,19 @@
 //! hold on the chunk that it has reached. When the item goes, the chunks from the first held one
 //! on stay as *orphans*, and each is freed once the last reader has passed it.
 
+use arrayvec::ArrayVec;
+
 use super::cut::{Cut, PAGE_BYTES};
 use super::handle::Handle;
 use super::header::{HEADER_BYTES, Mark};
 use super::pages::Memory;
+use crate::limits::LOOK_AHEAD_REQUESTS;
 
 const CHUNK_HEADER_BYTES: usize = 16;
 /// What a chained item's slot has after its header.
 pub const CHAIN_BYTES: usize = 12;
+/// Few values have more chunks that are less than a page.
+const USUAL_SMALL_CHUNKS: usize = 7;
 
 // Offsets of 32-bit words in an item's slot.
 const FIRST_CHUNK: usize = HEADER_BYTES;
@@ -67,13 +72,17 @@ impl Memory {
         }
     }
 
-    /// Starts loading both ends of an item's chain, if it has one. The item itself is waited for.
-    #[inline]
-    pub fn prefetch_chain(&self, item: Handle) {
-        if self.header(item).has(Mark::Chained) {
-            let chain = self.chain_of(item);
-            self.prefetch_slot(chain.first);
-            self.prefetch_slot(chain.last);
+    /// Starts loading the small chunks that end these items' chains. Each is known only from the
+    /// one after it, so the chains are walked in step, and their misses overlap.
+    pub fn prefetch_chains(&self, items: impl Iterator<Item = Handle>) {
+        let chained = items.filter(|&item| self.header(item).has(Mark::Chained));
+        let mut chunks: ArrayVec<Handle, LOOK_AHEAD_REQUESTS> =
+            chained.map(|item| self.chain_of(item).last).collect();
+        for _ in 0..USUAL_SMALL_CHUNKS {
+            chunks
+                .retain(|&mut chunk| self.is_chunk(chunk) && header_bytes(self.cut_of(chunk)) > 0);
+            chunks.iter().for_each(|&chunk| self.prefetch_slot(chunk));
+            chunks.iter_mut().for_each(|chunk| *chunk = Handle(self.field(*chunk, PREVIOUS)));
         }
     }
 
