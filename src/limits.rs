@@ -98,8 +98,8 @@ pub const BYTES_PER_WORK: usize = KIB;
 
 /// Requests whose items are fetched into the CPU's cache together before any of them runs.
 pub const LOOK_AHEAD_REQUESTS: usize = 32;
-/// How many requests before its own an item is loaded whole. From 3 to 10 measure the same.
-pub const PREVIEW_LEAD_REQUESTS: usize = 6;
+/// How many requests before its own an item is loaded whole. More would be too many lines at once.
+pub const PREVIEW_LEAD_REQUESTS: usize = 3;
 /// Default for `-R`: the requests of one connection in one turn.
 pub const DEFAULT_REQUESTS_PER_VISIT: usize = 256;
 /// After this long, a turn takes no further group of connections that were idle.

@@ -37,7 +37,7 @@ impl Store {
     pub fn begin_preview(&self, preview: &mut Preview) {
         let Preview { hashes, handles, index_version } = preview;
         *index_version = self.index.version();
-        hashes.iter().for_each(|&hash| self.index.prefetch(hash));
+        self.index.prefetch_all(hashes);
         for (&hash, handle) in hashes.iter().zip(handles.iter_mut()) {
             *handle = self.index.first(hash).unwrap_or_else(|| {
                 self.policy.ghosts.prefetch(hash);

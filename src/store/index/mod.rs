@@ -9,8 +9,11 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-use crate::limits::{KIB, MIB};
+use arrayvec::ArrayVec;
+
+use crate::limits::{KIB, LOOK_AHEAD_REQUESTS, MIB};
 use crate::store::memory::Handle;
+use crate::store::memory::prefetch::{prefetch, prefetch_in_burst};
 use hashing::Hash;
 use part::{LOOSE, Packing, Part, Shard, TIGHT, Workbench};
 
@@ -90,7 +93,17 @@ impl Index {
     /// Starts loading what looking up, adding or removing this hash will touch.
     #[inline(always)]
     pub fn prefetch(&self, hash: Hash) {
-        self.shard(hash).place.prefetch(hash.low());
+        self.shard(hash).place.lines(hash.low()).into_iter().for_each(prefetch);
+    }
+
+    /// The same for a batch. In one loop, each prefetch would wait for its shard to be found.
+    #[inline(always)]
+    pub fn prefetch_all(&self, hashes: &ArrayVec<Hash, LOOK_AHEAD_REQUESTS>) {
+        let mut places = ArrayVec::<_, LOOK_AHEAD_REQUESTS>::new();
+        hashes.iter().for_each(|&hash| places.push(self.shard(hash).place));
+        for (place, hash) in places.iter().zip(hashes) {
+            place.lines(hash.low()).into_iter().for_each(prefetch_in_burst);
+        }
     }
 
     /// The item that most likely has this hash's key.

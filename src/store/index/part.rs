@@ -50,6 +50,8 @@ pub struct Workbench {
     pub work: u64,
 }
 
+/// In one cache line, as a large index has too many to keep in the cache.
+#[repr(align(64))]
 pub struct Shard {
     pub map: Map,
     pub place: Place,

@@ -5,14 +5,13 @@ use std::hash::{BuildHasher, BuildHasherDefault, Hasher};
 
 use crate::limits::SHARD_ENTRIES;
 use crate::store::memory::Handle;
-use crate::store::memory::prefetch::prefetch;
 
 const BUCKETS: usize = SHARD_ENTRIES.next_power_of_two();
 const BUCKET_BYTES: usize = size_of::<(u32, Handle)>();
 /// The control bytes that a probe reads at once.
 const GROUP_BYTES: usize = 16;
 /// Few entries lie more buckets than this after their first choice.
-const USUAL_DISPLACEMENT: usize = 3;
+const USUAL_DISPLACEMENT: usize = 8;
 
 pub type Map = HashMap<u32, Handle, BuildHasherDefault<Spread>>;
 
@@ -51,14 +50,13 @@ impl Place {
         (map, Place(first_key + BUCKET_BYTES))
     }
 
+    /// An address in each cache line that a lookup is likely to read.
     #[inline(always)]
-    pub fn prefetch(self, hash: u32) {
+    pub fn lines(self, hash: u32) -> [*const u8; 4] {
         let (control, bucket) = self.first_tried(hash);
-        prefetch(control as *const u8);
-        prefetch(bucket as *const u8);
-        // These are mostly in the same lines. If not, a late miss would hold up the whole batch.
-        prefetch(control.wrapping_add(GROUP_BYTES - 1) as *const u8);
-        prefetch(bucket.wrapping_sub(USUAL_DISPLACEMENT * BUCKET_BYTES) as *const u8);
+        let last_control = control.wrapping_add(GROUP_BYTES - 1);
+        let last_bucket = bucket.wrapping_sub(USUAL_DISPLACEMENT * BUCKET_BYTES);
+        [control, bucket, last_control, last_bucket].map(|address| address as *const u8)
     }
 
     /// The addresses of a control byte and its bucket.

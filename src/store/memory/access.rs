@@ -73,8 +73,8 @@ impl Memory {
     #[inline]
     pub fn prefetch_key(&self, handle: Handle) {
         let offset = self.offset(handle);
-        self.arena.prefetch(offset);
-        self.arena.prefetch(offset + CACHE_LINE_BYTES - 1);
+        self.arena.prefetch_in_burst(offset);
+        self.arena.prefetch_in_burst(offset + CACHE_LINE_BYTES - 1);
     }
 
     #[inline]

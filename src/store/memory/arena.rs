@@ -6,7 +6,7 @@ use std::ops::{Deref, DerefMut, Range};
 
 use memmap2::{Advice, MmapMut, MmapOptions, RemapOptions};
 
-use super::prefetch::prefetch;
+use super::prefetch::{prefetch, prefetch_in_burst};
 
 const SMALLEST_SYSTEM_PAGE_BYTES: usize = 4096;
 
@@ -65,6 +65,11 @@ impl Arena {
     #[inline]
     pub fn prefetch(&self, offset: usize) {
         prefetch(self.map.as_ptr().wrapping_add(offset));
+    }
+
+    #[inline]
+    pub fn prefetch_in_burst(&self, offset: usize) {
+        prefetch_in_burst(self.map.as_ptr().wrapping_add(offset));
     }
 }
 

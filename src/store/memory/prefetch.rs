@@ -13,6 +13,19 @@ pub fn prefetch<T>(address: *const T) {
     let _ = address;
 }
 
+/// Like [`prefetch`], for one of dozens in a row. It loads only into the second-level cache, as
+/// the first waits for fewer lines at once, and some CPUs drop the rest.
+#[inline(always)]
+pub fn prefetch_in_burst<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: as above.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T1);
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
+}
+
 /// Touches each system page of bytes that the kernel is about to copy. Its copy meets the misses
 /// in the TLB one after the other, and here they overlap.
 #[inline]
