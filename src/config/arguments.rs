@@ -155,6 +155,20 @@ impl Arguments {
         self.leading_value(name, expected, |text| Some((read(text)?, "")))
     }
 
+    /// For a flag without which the server has no less safety and no less capacity.
+    pub fn unless_unreadable<T>(
+        &mut self,
+        name: &str,
+        read: impl FnOnce(&mut Arguments, &str) -> Result<Option<T>, FlagError>,
+    ) -> Result<Option<T>, FlagError> {
+        // Several words may hold another flag, which would be lost.
+        self.value(name, "a value", |_| Some(()))?;
+        Ok(read(self, name).unwrap_or_else(|error| {
+            self.notices.push(left_out(&error));
+            None
+        }))
+    }
+
     pub fn number(
         &mut self,
         name: &str,
@@ -184,4 +198,9 @@ impl Arguments {
 pub fn read_in_part(flag: &str, text: &str, rest: &str) -> String {
     let taken = text[..text.len() - rest.len()].escape_debug();
     format!("warning: {flag} {} is read as {taken}, as in memcached", text.escape_debug())
+}
+
+/// The notice for a flag whose value cannot be read.
+pub fn left_out(error: &FlagError) -> String {
+    format!("warning: {error}; starting without it")
 }

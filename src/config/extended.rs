@@ -1,6 +1,6 @@
 //! The options of `-o`.
 
-use super::arguments::{Arguments, read_in_part};
+use super::arguments::{Arguments, left_out, read_in_part};
 use super::error::FlagError;
 use super::numbers;
 use super::settings::{KeyFormat, Tls};
@@ -70,7 +70,10 @@ impl Extended {
                     self.notices
                         .extend((!rest.is_empty()).then(|| read_in_part(flag, option, rest)));
                 }
-                _ => return problem("expected a number of seconds"),
+                _ => {
+                    let error = FlagError::value(flag, option, "expected a number of seconds");
+                    self.notices.push(left_out(&error));
+                }
             },
             ("sock_cookie_id", _) => match value.parse() {
                 Ok(mark) => self.socket_mark = Some(mark).filter(|&mark| mark != 0),

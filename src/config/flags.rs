@@ -30,7 +30,15 @@ pub fn config(mut given: Arguments, environment: &Environment) -> Result<Config,
     check_safety(&mut given, &places, tls.as_ref())?;
     note_tuning(&mut given, extended.without_effect);
 
-    let mode = |text: &str| u32::from_str_radix(text, 8).ok().filter(|&mode| mode <= 0o7777);
+    let mode = given.unless_unreadable("a", |given, name| {
+        given.leading_value(name, "an octal mode such as 770", numbers::mode)
+    })?;
+    let backlog = given.unless_unreadable("b", |given, name| given.number(name, -1..=i32::MAX))?;
+    let detail_delimiter = given.unless_unreadable("D", |given, name| {
+        given.leading_value(name, "an ASCII character", |text| {
+            Some((*text.as_bytes().first()?, text.get(1..)?))
+        })
+    })?;
     let connections = given.number("c", 1..=1 << 30)?.map(|count| count as usize);
     let requests = given.number("R", 1..=i32::MAX)?.map(|count| count.min(1 << 16) as usize);
     let busy_poll =
@@ -42,9 +50,9 @@ pub fn config(mut given: Arguments, environment: &Environment) -> Result<Config,
         has_default_address: places.has_default_address,
         metrics: listen::metrics(&mut given)?,
         unix_socket: places.unix_socket,
-        unix_mode: given.value("a", "an octal mode such as 770", mode)?.unwrap_or(0o700) & 0o777,
+        unix_mode: mode.unwrap_or(0o700) & 0o777,
         protocol,
-        backlog: given.number("b", -1..=i32::MAX)?.unwrap_or(1024),
+        backlog: backlog.unwrap_or(1024),
         socket_mark: extended.socket_mark,
         port_file: environment.port_file.clone(),
         max_connections: connections.unwrap_or(1024),
@@ -61,9 +69,7 @@ pub fn config(mut given: Arguments, environment: &Environment) -> Result<Config,
         allows_watch: !given.has("W"),
         auth_file: auth_file(&mut given, environment)?,
         tls,
-        detail_delimiter: given.leading_value("D", "a character", |text| {
-            Some((*text.as_bytes().first()?, text.get(1..)?))
-        })?,
+        detail_delimiter,
         verbosity: given.count("v") as u32,
         cpu: given.value("cpu", "a number from 0 to 1023", core)?,
         user: given.text("u").map(|user| user.trim_end().into()),

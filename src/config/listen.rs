@@ -30,7 +30,8 @@ pub fn places(
 ) -> Result<Places, FlagError> {
     // In memcached, it is -1 that picks a free port.
     let free_is_zero = |port: i32| port.max(0) as u16;
-    let udp_port = given.number("U", -1..=65535)?.filter(|&port| port != 0).map(free_is_zero);
+    let udp_port = given.unless_unreadable("U", |given, name| given.number(name, -1..=65535))?;
+    let udp_port = udp_port.filter(|&port| port != 0).map(free_is_zero);
     let usual_port = if protocol == Protocol::Line { 2000 } else { 11211 };
     let mut port =
         given.number("p", -1..=65535)?.map(free_is_zero).or(udp_port).unwrap_or(usual_port);

@@ -12,6 +12,12 @@ pub fn integer(text: &str) -> Option<(i64, &str)> {
     Some((text[..text.len() - rest.len()].parse().ok()?, rest))
 }
 
+/// A file's mode, in octal.
+pub fn mode(text: &str) -> Option<(u32, &str)> {
+    let (digits, rest) = split_digits(text);
+    Some((u32::from_str_radix(digits, 8).ok().filter(|&mode| mode <= 0o7777)?, rest))
+}
+
 /// A capacity. What follows it must not make it mean more, as in `64k` or `16,384`.
 pub fn amount(text: &str) -> Option<(usize, &str)> {
     let (number, rest) = integer(text)?;
@@ -28,6 +34,7 @@ pub fn size(text: &str, usual_unit: usize) -> Option<(usize, &str)> {
             let (count, rest) = amount(text)?;
             return Some((count.checked_mul(usual_unit)?, rest));
         }
+        "b" => return Some((number.parse().ok()?, "")),
         "k" | "kb" | "ki" | "kib" => KIB,
         "m" | "mb" | "mi" | "mib" => MIB,
         "g" | "gb" | "gi" | "gib" => KIB * MIB,

@@ -94,6 +94,7 @@ fn the_last_of_a_repeated_flag_wins_and_sizes_take_units() {
     assert_eq!((config.verbosity, config.buffer_budget_bytes), (2, 64 * MIB));
     let sizes =
         [("512Mi", 512 * MIB), ("2GiB", 2 * GIB), ("1.5g", 1536 * MIB), ("4096k", 4096 * KIB)];
+    assert_eq!(Config::from_flags("-I 2097152b").store.item_limit_bytes, 2 * MIB);
     for (text, bytes) in sizes {
         assert_eq!(Config::from_flags(&format!("-m {text}")).store.memory_bytes, bytes);
     }
@@ -124,6 +125,7 @@ fn what_is_not_taken_as_given_gets_a_notice() {
         ("-m 819.2", "-m 819.2 is read as 819,"),
         ("-c 64k", "-c 64k is read as 64,"),
         ("-p 11211/tcp", "-p 11211/tcp is read as 11211,"),
+        ("-a 0770x", "-a 0770x is read as 0770,"),
         ("-o idle_timeout=60s", "is read as idle_timeout=60,"),
         ("-o ssl_verify_mode=2,ssl_key=key", "TLS is off"),
         ("-s socket -p 5", "-s turns TCP and UDP off"),
@@ -140,6 +142,19 @@ fn what_is_not_taken_as_given_gets_a_notice() {
 }
 
 #[test]
+fn a_flag_that_guards_nothing_is_left_out_if_it_cannot_be_read() {
+    for flags in
+        ["-U ''", "-U off", "-b -5", "-b x", "-a u+rw", "-a 999", "-D é", "-o idle_timeout=-1"]
+    {
+        let config = Config::from_flags(flags);
+        let [notice] = &config.notices[..] else { panic!("{flags}: {:?}", config.notices) };
+        assert!(notice.contains(&flags[..2]) && notice.ends_with("without it"), "{notice}");
+        assert!(config.udp_listeners.is_empty() && config.detail_delimiter.is_none());
+        assert_eq!((config.backlog, config.unix_mode, config.idle_timeout_secs), (1024, 0o700, 0));
+    }
+}
+
+#[test]
 fn a_bad_flag_gives_one_line_that_names_it() {
     let cases = [
         ("--frob", "frob"),
@@ -148,6 +163,8 @@ fn a_bad_flag_gives_one_line_that_names_it() {
         ("'-m 64 -c 10'", "an argument of its own"),
         ("'-o modern -Y users'", "an argument of its own"),
         ("'-l 0.0.0.0 -Y users'", "an argument of its own"),
+        ("'-U 0 -Y users'", "an argument of its own"),
+        ("-m 64b", "-m 64b"),
         ("-p 70000", "-p 70000"),
         ("-m 0", "-m 0"),
         ("-m 101%", "-m 101%"),
