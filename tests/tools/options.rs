@@ -31,7 +31,7 @@ fn dash_h_names_the_host() {
 #[test]
 #[rustfmt::skip]
 fn help_never_passes_for_a_command_s_answer() {
-    for line in ["-h", "--help", "-p 1 -h", "-h -p 1"] {
+    for line in ["-h", "--help", "-p 1 -h", "-h -p 1", "-Vh", "-hV"] {
         let ran = run(NOWHERE, line, b"");
         assert!(ran.code == 0 && ran.text().starts_with("Usage:"), "{line}: {ran:?}");
     }

@@ -93,10 +93,10 @@ pub fn parse(arguments: &[Vec<u8>]) -> Result<Invocation<'_>> {
     }
 }
 
-/// A `-h` among the options that no host follows.
+/// A `-h` among the options that no host follows. It may share its dash with `-V`.
 fn find_bare_h(options: &Options, texts: &[String]) -> Option<usize> {
     (0..texts.len()).find(|&at| {
-        texts[at] == "-h"
+        ["-h", "-Vh", "-hV"].contains(&texts[at].as_str())
             && texts.get(at + 1).is_none_or(|next| next.starts_with('-'))
             && options.parse(&texts[..at]).is_ok_and(|before| before.free.is_empty())
     })
