@@ -171,14 +171,7 @@ impl Service {
         }
         if !splices.is_empty() {
             let own = reply.split_off(start);
-            let mut own = &own[..];
-            while !own.is_empty() || !splices.is_empty() {
-                let before = reply.len();
-                for piece in splices.pieces(own, &self.store, usize::MAX) {
-                    reply.extend_from_slice(&piece);
-                }
-                own = &own[splices.advance(reply.len() - before, &mut self.store)..];
-            }
+            splices.drain_into(reply, &own, &mut self.store);
         }
         stop
     }

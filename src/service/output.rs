@@ -81,6 +81,17 @@ impl Splices {
         own + sent
     }
 
+    /// Adds the whole replies to `out`, for a caller that has no stream to send them on.
+    pub(super) fn drain_into(&mut self, out: &mut Vec<u8>, mut bytes: &[u8], store: &mut Store) {
+        while !bytes.is_empty() || !self.is_empty() {
+            let before = out.len();
+            for piece in self.pieces(bytes, store, usize::MAX) {
+                out.extend_from_slice(&piece);
+            }
+            bytes = &bytes[self.advance(out.len() - before, store)..];
+        }
+    }
+
     pub fn clear(&mut self, store: &mut Store) {
         std::mem::take(&mut self.0)
             .into_iter()

@@ -1,7 +1,5 @@
 //! A client of the service without a socket, for tests and fuzzing.
 
-use std::io::Write;
-
 use super::{Credentials, DatagramRun, Output, Peer, Service, Session, Splices, Stop};
 use crate::common::time::Now;
 use crate::config::{Invocation, parse};
@@ -47,11 +45,7 @@ impl TestPeer {
             let out = &mut Output::new(&mut bytes, &mut splices, WRITE_BYTES);
             let (len, stop) =
                 self.service.run(&mut self.session, &self.input[taken..], at_end, out, self.now);
-            while !bytes.is_empty() || !splices.is_empty() {
-                let pieces = splices.pieces(&bytes, &self.service.store, usize::MAX);
-                let sent = replies.write_vectored(&{ pieces }).expect("a vector takes all");
-                bytes.drain(..splices.advance(sent, &mut self.service.store));
-            }
+            splices.drain_into(&mut replies, &bytes, &mut self.service.store);
             taken += len;
             self.is_closed = matches!(stop, Stop::Closed | Stop::ShutDown);
             if stop == Stop::NeedsInput {
