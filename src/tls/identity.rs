@@ -6,9 +6,8 @@ use std::sync::Arc;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 
 use super::certificate::Certificate;
-use super::provider::provider;
 use super::remedy::{NEW_KEY, word};
-use super::{p521, pem};
+use super::{pem, provider};
 
 #[derive(Clone, Debug)]
 pub struct Identity {
@@ -29,11 +28,9 @@ impl Identity {
                 word(chain_path)
             )
         })?;
-        let key =
-            p521::load_key(&key).or_else(|| provider().key_provider.load_private_key(key).ok());
-        let key = key.ok_or_else(|| {
+        let key = provider().key_provider.load_private_key(key).map_err(|_| {
             format!(
-                "the key in {key_path:?} is not RSA of 2048 to 4096 bits, Ed25519, or ECDSA on the \
+                "the key in {key_path:?} is not RSA of 2048 to 8192 bits, Ed25519, or ECDSA on the \
                  named curve P-256, P-384 or P-521; get a certificate for a new one: {NEW_KEY}"
             )
         })?;

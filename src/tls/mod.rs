@@ -3,9 +3,7 @@
 mod certificate;
 mod explain;
 mod identity;
-mod p521;
 mod pem;
-mod provider;
 mod remedy;
 #[cfg(all(test, feature = "client"))]
 mod tests;
@@ -13,7 +11,7 @@ mod trust;
 
 pub use explain::{Explainer, Role};
 pub use identity::Identity;
-pub use provider::provider;
+pub use rustls::crypto::aws_lc_rs::default_provider as provider;
 #[cfg(feature = "client")]
 pub use trust::ServerVerifier;
 pub use trust::{ClientVerifier, Trust};

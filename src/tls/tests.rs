@@ -71,18 +71,16 @@ impl Handshake {
         let checked = (trusting(self.trusted), self.shown.clone());
         let (of_server, of_client) =
             if self.checked == Role::Server { (checked, honest) } else { (honest, checked) };
-        let server =
-            ServerConfig::builder_with_details(provider().clone().into(), Arc::new(Year2030))
-                .with_protocol_versions(&[version])?
-                .with_client_cert_verifier(Arc::new(ClientVerifier::mandatory(of_client.0)))
-                .with_cert_resolver(of_server.1);
+        let server = ServerConfig::builder_with_details(provider().into(), Arc::new(Year2030))
+            .with_protocol_versions(&[version])?
+            .with_client_cert_verifier(Arc::new(ClientVerifier::mandatory(of_client.0)))
+            .with_cert_resolver(of_server.1);
         let verifier = ServerVerifier { trust: of_server.0, insists_on_name: self.name.is_some() };
-        let client =
-            ClientConfig::builder_with_details(provider().clone().into(), Arc::new(Year2030))
-                .with_protocol_versions(&[version])?
-                .dangerous()
-                .with_custom_certificate_verifier(Arc::new(verifier))
-                .with_client_cert_resolver(of_client.1);
+        let client = ClientConfig::builder_with_details(provider().into(), Arc::new(Year2030))
+            .with_protocol_versions(&[version])?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(verifier))
+            .with_client_cert_resolver(of_client.1);
         let name = self.name.unwrap_or("127.0.0.1").try_into().unwrap();
         let mut from = Connection::from(ClientConnection::new(client.into(), name)?);
         let mut to = Connection::from(ServerConnection::new(server.into())?);

@@ -18,9 +18,8 @@ use rustls::{
 };
 
 use super::certificate::{self, Certificate};
-use super::pem;
-use super::provider::provider;
 use super::remedy::word;
+use super::{pem, provider};
 
 #[derive(Debug)]
 pub struct Trust {
@@ -28,8 +27,8 @@ pub struct Trust {
     pins: Vec<Certificate>,
 }
 
-fn algorithms() -> &'static WebPkiSupportedAlgorithms {
-    &provider().signature_verification_algorithms
+fn algorithms() -> WebPkiSupportedAlgorithms {
+    provider().signature_verification_algorithms
 }
 
 impl Trust {
@@ -66,7 +65,7 @@ impl Trust {
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
         let Some(pin) = self.pin(shown).filter(|pin| pin.is_version_1) else {
-            return crypto::verify_tls12_signature(message, shown, signed, algorithms());
+            return crypto::verify_tls12_signature(message, shown, signed, &algorithms());
         };
         let key = webpki::RawPublicKeyEntity::try_from(&pin.public_key)
             .or(Err(CertificateError::BadEncoding))?;
@@ -88,9 +87,9 @@ impl Trust {
     ) -> Result<HandshakeSignatureValid, Error> {
         match self.pin(shown).filter(|pin| pin.is_version_1).map(|pin| &pin.public_key) {
             Some(key) => {
-                crypto::verify_tls13_signature_with_raw_key(message, key, signed, algorithms())
+                crypto::verify_tls13_signature_with_raw_key(message, key, signed, &algorithms())
             }
-            None => crypto::verify_tls13_signature(message, shown, signed, algorithms()),
+            None => crypto::verify_tls13_signature(message, shown, signed, &algorithms()),
         }
     }
 }
@@ -146,10 +145,9 @@ pub struct ClientVerifier {
 impl ClientVerifier {
     pub fn mandatory(trust: Arc<Trust>) -> ClientVerifier {
         let authorities = trust.authorities.clone();
-        let chains =
-            WebPkiClientVerifier::builder_with_provider(authorities, provider().clone().into())
-                .build()
-                .ok();
+        let chains = WebPkiClientVerifier::builder_with_provider(authorities, provider().into())
+            .build()
+            .ok();
         ClientVerifier { trust, chains, is_mandatory: true }
     }
 

@@ -27,7 +27,7 @@ impl std::fmt::Debug for Tls {
 }
 
 fn configure(verifier: ServerVerifier, identity: Option<&Identity>) -> Arc<ClientConfig> {
-    let builder = ClientConfig::builder_with_provider(provider().clone().into())
+    let builder = ClientConfig::builder_with_provider(provider().into())
         .with_safe_default_protocol_versions()
         .expect("the provider has suites for every version")
         .dangerous()

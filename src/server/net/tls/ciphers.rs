@@ -65,8 +65,8 @@ pub fn select(list: &str) -> Result<Vec<SupportedCipherSuite>, String> {
         let left = TLS13.iter().filter(|(_, name)| !list.contains(name));
         chosen.extend(left.map(|(suite, _)| *suite));
     }
-    let suites = provider().cipher_suites.iter().filter(|suite| chosen.contains(&suite.suite()));
-    Ok(suites.copied().collect())
+    let suites = provider().cipher_suites.into_iter();
+    Ok(suites.filter(|suite| chosen.contains(&suite.suite())).collect())
 }
 
 /// Whether the rules leave in a suite that goes by these words. Other words select nothing.

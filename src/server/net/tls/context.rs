@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use rustls::crypto::CryptoProvider;
-use rustls::crypto::ring::Ticketer;
+use rustls::crypto::aws_lc_rs::Ticketer;
 use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{NoClientAuth, NoServerSessionStorage};
 use rustls::{ServerConfig, ServerConnection};
@@ -59,7 +59,7 @@ fn configure(
     let cipher_suites = ciphers::select(settings.ciphers.as_deref().unwrap_or("DEFAULT"))?;
     let versions =
         if settings.requires_tls13 { &[&rustls::version::TLS13][..] } else { rustls::ALL_VERSIONS };
-    let provider = CryptoProvider { cipher_suites, ..provider().clone() };
+    let provider = CryptoProvider { cipher_suites, ..provider() };
     let mut config = ServerConfig::builder_with_provider(provider.into())
         .with_protocol_versions(versions)
         .or(Err("-o ssl_ciphers leaves no suite for -o ssl_min_version"))?
