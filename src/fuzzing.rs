@@ -122,7 +122,7 @@ pub fn settings(data: &[u8]) {
     let _ = Credentials::parse(data).map(|users| users.on_host(b"host").accept(b"user", data));
     let text = String::from_utf8_lossy(data);
     let mut machine = Environment::default();
-    machine.memory.cgroup_bytes = Some(1024 * MIB);
+    machine.memory.container_bytes = Some(1024 * MIB);
     check_start(&machine, text.split('\n').collect());
     check_start(&Environment { options: data.into(), ..Environment::default() }, vec!["-p", "1"]);
     check_start(&Environment { listen: text.as_ref().into(), ..machine }, vec!["-U", "1"]);

@@ -66,6 +66,8 @@ pub const HTTP_EXCHANGE_MS: u64 = 5000;
 pub const MAX_MEMORY_BYTES: usize = 1024 * 1024 * MIB;
 /// The range of `-I`, as in memcached.
 pub const ITEM_LIMIT_RANGE: std::ops::RangeInclusive<usize> = KIB..=1024 * MIB;
+/// How often `--reserve` may be given. A key is compared with each prefix.
+pub const MAX_RESERVES: usize = 8;
 /// Entries in one small map of the index, which then has 8,192 buckets. Rebuilding one takes
 /// tens of microseconds, and it is large enough to have pages of its own.
 pub const SHARD_ENTRIES: usize = 7168;
@@ -154,6 +156,18 @@ pub const UDP_SOCKET_BUFFER_BYTES: usize = 2 * MIB;
 /// after every send.
 pub const UDP_RETRY_MS: u64 = 1;
 
+// What a container is charged beside `-m` and `--buffer-memory`
+
+/// The program, its libraries and its fixed tables.
+pub const OWN_MEMORY_BYTES: usize = 10 * MIB;
+/// A page of 4 KiB takes an entry of 8 bytes.
+pub const BYTES_PER_PAGE_TABLE_BYTE: usize = 512;
+/// For each of `-c`: 4 KiB for its socket, its entry in epoll and its state here, and a page in
+/// each direction, which TCP queues however small its buffers are.
+pub const CONNECTION_BYTES: usize = 12 * KIB;
+/// What TLS adds to that: its state, and a record that has come in part.
+pub const TLS_CONNECTION_BYTES: usize = 28 * KIB;
+
 // Connection buffers
 
 /// One read into the shared buffer.
@@ -171,7 +185,7 @@ pub const BULK_BYTES: usize = MIB;
 /// Under a higher `-I`, one write takes up to what a socket's buffer holds by default. The same
 /// bytes cost a tenth more in four writes.
 pub const MAX_BULK_WRITE_BYTES: usize = 4 * MIB;
-/// Default budget for all connection buffers together.
+/// Default budget for all connection buffers together, if the memory limit leaves that much.
 pub const DEFAULT_BUFFER_BUDGET_BYTES: usize = 64 * MIB;
 /// The least `--buffer-memory`: room for the shared buffers, and for some of the clients' own.
 pub const MIN_BUFFER_BUDGET_BYTES: usize = 2 * MIB;

@@ -25,6 +25,8 @@ pub struct Source {
     matches: Matches,
     /// Goes before a flag's name in a message.
     label: String,
+    /// Sources of one origin are parts of one command line.
+    pub origin: usize,
 }
 
 /// memcached's `getopt_long` takes any unambiguous start of a long name, and a value for
@@ -47,13 +49,14 @@ impl Source {
     fn parse(
         words: impl IntoIterator<Item = impl AsRef<OsStr>>,
         label: String,
+        origin: usize,
     ) -> Result<Source, FlagError> {
         let words = words.into_iter().map(|word| spell_out(word.as_ref()));
         let parsed = PROGRAM.options().parse(words);
         let mut matches = parsed.map_err(|error| FlagError::Syntax(format!("{label}{error}")))?;
         // A template leaves an empty word where it had no option to put.
         matches.free.retain(|word| !word.trim().is_empty());
-        Ok(Source { matches, label })
+        Ok(Source { matches, label, origin })
     }
 
     pub fn has(&self, name: &str) -> bool {
@@ -79,7 +82,10 @@ impl Arguments {
     pub fn parse(
         words: impl IntoIterator<Item = impl AsRef<OsStr>>,
     ) -> Result<Arguments, FlagError> {
-        Ok(Arguments { sources: vec![Source::parse(words, String::new())?], notices: Vec::new() })
+        Ok(Arguments {
+            sources: vec![Source::parse(words, String::new(), 0)?],
+            notices: Vec::new(),
+        })
     }
 
     /// Takes the value of `EBBCACHE_OPTIONS`, which is split as a shell would split it.
@@ -88,7 +94,7 @@ impl Arguments {
         let lines = text_file::lines(options).map_err(|_| problem("it is not UTF-8"))?;
         let text = lines.into_iter().map(|(_, line)| line + "\n").collect::<String>();
         let words = shlex::split(&text).ok_or_else(|| problem("a quote is not closed"))?;
-        self.sources.push(Source::parse(words, format!("{VARIABLE}: "))?);
+        self.sources.push(Source::parse(words, format!("{VARIABLE}: "), self.sources.len())?);
         Ok(())
     }
 

@@ -2,7 +2,7 @@
 
 use std::env;
 use std::os::unix::ffi::OsStringExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use super::memory::Memory;
 
@@ -45,6 +45,6 @@ impl Environment {
 
     /// For a server inside a program whose variables are not meant for it.
     pub fn without_variables() -> Environment {
-        Environment { memory: Memory::find(Path::new("/")), ..Environment::default() }
+        Environment { memory: Memory::of_process(), ..Environment::default() }
     }
 }

@@ -6,19 +6,17 @@
 use std::path::PathBuf;
 
 use super::arguments::Arguments;
+use super::budget::{self, Needs};
 use super::environment::Environment;
 use super::error::FlagError;
 use super::extended::Extended;
 use super::listen::{self, Places};
 use super::memory::Memory;
 use super::settings::{ClientCertificates, Config, Endpoint, Tls};
-use super::{numbers, sasl};
+use super::{numbers, reserves, sasl};
 use crate::limits::*;
 use crate::protocol::Protocol;
 use crate::store;
-
-/// What the process needs beside `-m` and its connections.
-const OWN_MEMORY_BYTES: usize = 8 * MIB;
 
 pub fn config(mut given: Arguments, environment: &Environment) -> Result<Config, FlagError> {
     let extended = Extended::read(&mut given)?;
@@ -39,7 +37,8 @@ pub fn config(mut given: Arguments, environment: &Environment) -> Result<Config,
             Some((*text.as_bytes().first()?, text.get(1..)?))
         })
     })?;
-    let connections = given.number("c", 1..=1 << 30)?.map(|count| count as usize);
+    let connections = given.number("c", 1..=1 << 30)?.map_or(1024, |count| count as usize);
+    let needs = Needs { memory_bytes: store.memory_bytes, connections, uses_tls: tls.is_some() };
     let requests = given.number("R", 1..=i32::MAX)?.map(|count| count.min(1 << 16) as usize);
     let busy_poll =
         given.value("busy-poll", "a number of microseconds", |text| text.parse::<u32>().ok())?;
@@ -55,12 +54,13 @@ pub fn config(mut given: Arguments, environment: &Environment) -> Result<Config,
         backlog: backlog.unwrap_or(1024),
         socket_mark: extended.socket_mark,
         port_file: environment.port_file.clone(),
-        max_connections: connections.unwrap_or(1024),
+        max_connections: connections,
         requests_per_visit: requests.unwrap_or(DEFAULT_REQUESTS_PER_VISIT),
-        buffer_budget_bytes: buffer_budget(&mut given)?,
+        buffer_budget_bytes: budget::buffer_budget(&mut given, &needs, environment.memory)?,
         idle_timeout_secs: extended.idle_timeout_secs,
         busy_poll_micros: busy_poll.unwrap_or(0).into(),
         times_turns_by_cpu: given.has("cpu-clock"),
+        reserves: reserves::read(&given, store.memory_bytes)?,
         store,
         snapshot: snapshot(&mut given),
         allows_flush: !given.has("F"),
@@ -95,27 +95,27 @@ fn store(given: &mut Arguments, memory: Memory) -> Result<store::Settings, FlagE
         read.filter(|(bytes, _)| (MIB..=MAX_MEMORY_BYTES).contains(bytes))
     })?;
     let memory_bytes = memory_bytes.unwrap_or(64 * MIB);
-    if let Some(limit) =
-        memory.cgroup_bytes.filter(|&limit| memory_bytes + OWN_MEMORY_BYTES > limit)
-    {
-        given.notices.push(format!(
-            "warning: -m {} does not fit the cgroup's limit of {} MB, so the server will be killed \
-             as the cache fills; lower -m, as with -m 75%",
-            memory_bytes / MIB,
-            limit / MIB
-        ));
-    }
     let defaults = store::Settings::with_memory(memory_bytes);
     let item_limit_bytes = given.size("I", 1, ITEM_LIMIT_RANGE, "a size from 1k to 1024m")?;
     let item_limit_bytes = item_limit_bytes.unwrap_or(defaults.item_limit_bytes);
     if item_limit_bytes > memory_bytes / 2 {
         return Err(FlagError::Combination("-I cannot be more than half of -m"));
     }
+    let taking = ["k", "L"].into_iter().find(|name| given.has(name));
+    let fault_in_bytes = taking.map_or(0, |_| memory.spare_bytes());
+    if let Some(name) = taking.filter(|_| fault_in_bytes < memory_bytes) {
+        given.notices.push(format!(
+            "warning: -{name}: only {} MB can be spared at the start, and the rest of -m {} is \
+             taken as the cache fills",
+            fault_in_bytes / MIB,
+            memory_bytes / MIB
+        ));
+    }
     Ok(store::Settings {
         item_limit_bytes,
         evicts: !given.has("M"),
         uses_cas: !given.has("C"),
-        fault_in_bytes: if given.has("L") || given.has("k") { memory.spare_bytes() } else { 0 },
+        fault_in_bytes,
         huge_pages: given.has("L"),
         ..defaults
     })
@@ -129,13 +129,6 @@ fn snapshot(given: &mut Arguments) -> Option<PathBuf> {
         return None;
     }
     Some(path)
-}
-
-fn buffer_budget(given: &mut Arguments) -> Result<usize, FlagError> {
-    let expected = format!("at least {} megabytes", MIN_BUFFER_BUDGET_BYTES / MIB);
-    let bytes =
-        given.size("buffer-memory", MIB, MIN_BUFFER_BUDGET_BYTES..=MAX_MEMORY_BYTES, &expected)?;
-    Ok(bytes.unwrap_or(DEFAULT_BUFFER_BUDGET_BYTES))
 }
 
 fn auth_file(

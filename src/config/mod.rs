@@ -1,6 +1,7 @@
 //! Flags and environment to one checked struct.
 
 mod arguments;
+mod budget;
 mod environment;
 mod error;
 mod extended;
@@ -9,6 +10,7 @@ mod help;
 mod listen;
 mod memory;
 mod numbers;
+mod reserves;
 mod sasl;
 mod settings;
 #[cfg(test)]

@@ -51,6 +51,11 @@ pub fn share(text: &str) -> Option<f64> {
     (percent <= 100.0).then_some(percent / 100.0)
 }
 
+/// For a message, to a tenth.
+pub fn megabytes(bytes: usize) -> f64 {
+    (bytes as f64 / MIB as f64 * 10.0).round() / 10.0
+}
+
 fn decimal(text: &str) -> Option<f64> {
     let is_plain = text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'.' | b'+'));
     text.parse().ok().filter(|_| is_plain)

@@ -3,6 +3,7 @@ use std::fs;
 use super::memory::Memory;
 use super::*;
 use crate::limits::{KIB, MIB};
+use crate::store::{Reserve, ReserveSize};
 
 const GIB: usize = 1024 * MIB;
 
@@ -240,24 +241,119 @@ fn a_fault_in_a_variable_names_it() {
     assert!(with_variables("", "a:b", "").unwrap_err().starts_with("EBBCACHE_LISTEN a:b"));
 }
 
+/// On a machine of 8 GiB.
+fn in_container(container_bytes: Option<usize>, line: &str) -> Config {
+    let memory =
+        Memory { machine_bytes: Some(8 * GIB), available_bytes: Some(4 * GIB), container_bytes };
+    try_config(&Environment { memory, ..Environment::default() }, line).unwrap()
+}
+
 #[test]
-fn memory_is_measured_against_the_cgroup_or_else_the_machine() {
-    let config = |cgroup_bytes, line| {
-        let memory =
-            Memory { machine_bytes: Some(8 * GIB), available_bytes: Some(4 * GIB), cgroup_bytes };
-        try_config(&Environment { memory, ..Environment::default() }, line).unwrap()
-    };
-    for (cgroup, expected) in [(Some(GIB), 768 * MIB), (None, 6 * GIB), (Some(usize::MAX), 6 * GIB)]
-    {
-        let config = config(cgroup, "-m 75%");
+fn memory_is_measured_against_the_container_or_else_the_machine() {
+    for (limit, expected) in [(Some(GIB), 768 * MIB), (None, 6 * GIB)] {
+        let config = in_container(limit, "-m 75%");
         assert_eq!((config.store.memory_bytes, config.notices.len()), (expected, 0));
     }
-    assert!(
-        config(Some(GIB), "-m 1024").notices[0].contains("does not fit the cgroup's limit of 1024")
-    );
-    assert!(config(None, "-m 16384").notices.is_empty());
-    let taken_at_once = |line| config(Some(GIB), line).store.fault_in_bytes / MIB;
+    let beyond = in_container(None, "-m 16384");
+    assert_eq!((beyond.buffer_budget_bytes, beyond.notices.len()), (64 * MIB, 0));
+}
+
+#[test]
+fn taking_less_than_m_at_the_start_gets_a_warning() {
+    let taken_at_once = |line| in_container(Some(GIB), line).store.fault_in_bytes / MIB;
     assert_eq!(["-m 2048", "-m 2048 -L", "-m 2048 -k"].map(taken_at_once), [0, 896, 896]);
+    assert!(in_container(None, "-m 4096 -k").notices[0].contains("-k: only 3584 MB"));
+    assert!(in_container(None, "-m 1024 -k").notices.is_empty());
+}
+
+#[test]
+fn the_buffers_get_what_the_limit_leaves() {
+    let cases = [
+        (128, "-m 75%", 9),
+        (128, "-m 75% -c 100", 20),
+        (256, "-m 75%", 41),
+        (1024, "-m 75%", 64),
+        (1024, "-m 75% -c 16384", 52),
+        (128, "-m 64 --buffer-memory 30", 30),
+    ];
+    for (limit, line, expected) in cases {
+        let config = in_container(Some(limit * MIB), line);
+        assert_eq!(
+            (config.buffer_budget_bytes / MIB, config.notices),
+            (expected, vec![]),
+            "{line}"
+        );
+    }
+    for limit in 128..2048 {
+        assert_eq!(in_container(Some(limit * MIB), "-m 75%").notices, [""; 0]);
+    }
+}
+
+#[test]
+fn what_cannot_fit_gets_a_warning_with_the_sum() {
+    let config = in_container(Some(128 * MIB), "-m 75% --buffer-memory 64");
+    let sum = "-m 96 + --buffer-memory 64 + 12 for -c 1024 + 10.3 for the server itself = 182.3 MB";
+    assert!(config.notices[0].contains(sum) && config.notices[0].contains("limit of 128 MB"));
+    assert_eq!(config.buffer_budget_bytes, 64 * MIB);
+    for line in ["-m 128", "-m 75% -c 4096"] {
+        let config = in_container(Some(128 * MIB), line);
+        assert!(config.notices[0].contains("--buffer-memory 2 +"), "{line}");
+    }
+}
+
+#[test]
+fn a_reserve_is_a_prefix_with_a_share_or_a_size() {
+    let reserve = |prefix: &str, size| Reserve { prefix: prefix.as_bytes().into(), size };
+    let line = "-m 1g --reserve session:=25% --reserve=a=b=256m --reserve é=256";
+    let quarter = ReserveSize::Bytes(256 * MIB);
+    assert_eq!(
+        Config::from_flags(line).reserves,
+        [
+            reserve("session:", ReserveSize::Share(0.25)),
+            reserve("a=b", quarter),
+            reserve("é", quarter)
+        ]
+    );
+    let config = with_variables("--reserve a=70% --reserve b=1m", "", "--reserve a=50%").unwrap();
+    assert_eq!(
+        config.reserves,
+        [reserve("b", ReserveSize::Bytes(MIB)), reserve("a", ReserveSize::Share(0.5))]
+    );
+}
+
+#[test]
+fn a_bad_reserve_is_refused_with_the_cause() {
+    let many = |count| (0..count).map(|n| format!("{n}=9.375%")).collect::<Vec<_>>();
+    let parse = |reserves: &[String]| {
+        let flags = reserves.iter().map(|text| format!("--reserve '{text}' "));
+        try_config(&Environment::default(), &flags.collect::<String>())
+    };
+    assert_eq!(parse(&many(8)).unwrap().reserves.len(), 8);
+    assert!(parse(&many(9)).unwrap_err().contains("8=9.375%: there can be at most 8"));
+    assert!(parse(&[format!("{}=1m", "k".repeat(250))]).is_ok());
+    let too_long = format!("{}=1m", "k".repeat(251));
+    let cases = [
+        ("session:", "PREFIX=SIZE"),
+        ("=25%", "empty"),
+        (&too_long, "longer than a key"),
+        ("a b=1m", "no spaces"),
+        ("a\n=1m", "control"),
+        ("a=1m;a=2m", "already"),
+        ("a=0", "zero"),
+        ("a=0%", "zero"),
+        ("a=0.0g", "zero"),
+        ("a=", "such as 25%"),
+        ("a=-1", "such as 25%"),
+        ("a=1.5", "such as 25%"),
+        ("a=101%", "such as 25%"),
+        ("a=lots", "such as 25%"),
+        ("a=76%", "three quarters"),
+        ("a=50%;b=17m", "b=17m: the reserves come to 49 MB, and three quarters of -m are 48 MB"),
+    ];
+    for (reserves, cause) in cases {
+        let error = parse(&reserves.split(';').map(String::from).collect::<Vec<_>>()).unwrap_err();
+        assert!(error.contains(cause) && !error.contains('\n'), "{reserves}: {error}");
+    }
 }
 
 #[test]

@@ -10,6 +10,7 @@ mod join;
 mod memory;
 mod preview;
 mod read;
+mod reserve;
 pub mod snapshot;
 #[cfg(test)]
 mod tests;
@@ -26,6 +27,7 @@ pub use memory::header::Mark;
 pub use memory::item::Item;
 pub use preview::Preview;
 pub use read::Fetch;
+pub use reserve::{Reserve, ReserveSize};
 pub use transfer::Transfer;
 pub use write::{Count, Delete, Write};
 
