@@ -1,6 +1,5 @@
 """The comparison's charts, as SVG."""
 
-import math
 from html import escape
 
 COLOURS = ["#0b7a75", "#8a8f98", "#d9822b", "#7b5ea7", "#c23b52"]
@@ -44,28 +43,3 @@ def bars(title: str, names: list[str], groups: dict[str, dict[str, float]]) -> s
                 top += 16
         top += 14
     return frame(title, names, top + 4, shapes)
-
-
-def lines(title: str, labels: list[str], series: dict[str, list[float]]) -> str:
-    """Microseconds on a logarithmic axis."""
-    left, top, bottom, shapes = 90, 80, 320, []
-    values = [value for line in series.values() for value in line]
-    low, high = math.floor(math.log10(min(values))), math.floor(math.log10(max(values))) + 1
-
-    def y_of(value: float) -> float:
-        return bottom - (math.log10(value) - low) / (high - low) * (bottom - top)
-
-    def x_of(position: int) -> float:
-        return left + 20 + position * (WIDTH - left - 80) / (len(labels) - 1)
-
-    for power in range(low, high + 1):
-        y = y_of(10**power)
-        shapes.append(f'<path d="M{left} {y:.0f}H{WIDTH - 30}" stroke="#ddd"/>')
-        shapes.append(text(left - 8, y + 4, f"{10**power:,} µs", "end"))
-    shapes += [text(x_of(at), bottom + 22, label, "middle") for at, label in enumerate(labels)]
-    for number, line in enumerate(series.values()):
-        points = [(round(x_of(at)), round(y_of(value))) for at, value in enumerate(line)]
-        path, paint = " ".join(f"{x},{y}" for x, y in points), colour(number)
-        shapes.append(f'<polyline points="{path}" fill="none" stroke="{paint}" stroke-width="2"/>')
-        shapes += [f'<circle cx="{x}" cy="{y}" r="4" fill="{paint}"/>' for x, y in points]
-    return frame(title, list(series), bottom + 40, shapes)

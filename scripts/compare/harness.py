@@ -66,6 +66,14 @@ class Harness:
             raise
         return server
 
+    @contextmanager
+    def started(self, contender: Contender, setup: Setup) -> Iterator[Server]:
+        server = self.start(contender, setup)
+        try:
+            yield server
+        finally:
+            server.stop()
+
     def taking_part(self, setup: Setup) -> list[Contender]:
         return [c for c in self.contenders if c.kind in setup.kinds and c.name not in self.left_out]
 
@@ -82,9 +90,11 @@ class Harness:
         while self.kept:
             self.kept.pop().stop()
 
-    def in_turns(self, servers: list[Server], sample: Callable[[Server, int], None]) -> None:
+    def in_turns(
+        self, servers: list[Server], sample: Callable[[Server, int], None], most_rounds: int = 0
+    ) -> None:
         """`sample` also gets the number of the round."""
-        for number in range(self.rounds):
+        for number in range(min(self.rounds, most_rounds or self.rounds)):
             for server in rotated(servers, number):
                 if server.name not in self.left_out:
                     with self.unless_unsupported(server.name):
@@ -97,12 +107,8 @@ class Harness:
         self.stop_kept()
         for number in range(self.scaled(min(self.rounds, most_rounds), 1)):
             for contender in rotated(self.taking_part(setup), number):
-                with self.unless_unsupported(contender.name):
-                    server = self.start(contender, setup)
-                    try:
-                        sample(server)
-                    finally:
-                        server.stop()
+                with self.unless_unsupported(contender.name), self.started(contender, setup) as new:
+                    sample(new)
 
     def fill(self, server: Server, flags: str) -> None:
         """`flags` begin with `-k N`, and each of those keys is stored once."""

@@ -12,11 +12,14 @@ from pathlib import Path
 from typing import Any
 
 import capacity
-import pauses
+import crowds
+import promises
 import publish
 import results
 import slow_clients
 import speed
+import tail
+import turns
 from harness import Failed, Harness, Measure
 from paced import WrongValue
 from results import FLOOR, OURS, REFERENCE, Results
@@ -32,9 +35,14 @@ TABLES: dict[str, dict[str, Measure]] = {
     "appends": {"appends": speed.appends},
     "slow-clients": slow_clients.SLOW_CLIENTS,
     "stalled": {"stalled": slow_clients.stalled},
-    "latency": pauses.LATENCY,
-    "turns": pauses.TURNS,
+    "crowds": crowds.CROWDS,
+    "tail": tail.TAIL,
+    "round-trips": tail.ROUND_TRIPS,
+    "turns": turns.TURNS,
     "density": {"density": capacity.density},
+    "kept": promises.KEPT,
+    "reserve-cost": {"reserve-cost": promises.reserve_cost},
+    "let-go": promises.LET_GO,
     "traces": {"traces": capacity.traces},
     "misses": capacity.MISS_RATIOS,
     "connections": {

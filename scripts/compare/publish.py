@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from statistics import median
 
 import charts
 from results import FLOOR, OURS, REFERENCE, Results, Row, table
@@ -39,12 +38,6 @@ def draw(tables: Tables, folder: Path) -> None:
         }
         title = "Requests per server CPU second, as a multiple of memcached's"
         (folder / "throughput.svg").write_text(charts.bars(title, names, groups))
-    rows = [row for row in tables.get("latency", []) if row.title.startswith("fixed rate, ")]
-    if rows:
-        series = {name: [median(row.samples[name]) for row in rows] for name in charted(rows)}
-        labels = [row.title.removeprefix("fixed rate, ") for row in rows]
-        title = "Latency at a fixed rate of half memcached's peak (lower is better)"
-        (folder / "latency.svg").write_text(charts.lines(title, labels, series))
 
 
 def fill_in(tables: Tables, page: Path) -> None:

@@ -42,6 +42,9 @@ class Row:
     # For each server, the rounds in which the generator was the limit.
     generator_bound: dict[str, int] = field(default_factory=dict)
 
+    def note_limit(self, name: str, *, is_generator: bool) -> None:
+        self.generator_bound[name] = self.generator_bound.get(name, 0) + is_generator
+
     def cell(self, name: str) -> str:
         samples = self.samples.get(name, [])
         if not samples:

@@ -59,7 +59,7 @@ def free_port() -> int:
 
 def certificates(folder: Path) -> Path:
     """Makes ca.pem, and cert.pem and key.pem for localhost."""
-    request = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2"
+    request = "openssl req -x509 -newkey rsa:2048 -nodes -days 2"
     authority = "-subj /CN=compare -keyout ca.key -out ca.pem"
     leaf = (
         "-subj /CN=localhost -keyout key.pem -out cert.pem -CA ca.pem -CAkey ca.key "

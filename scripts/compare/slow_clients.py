@@ -5,7 +5,6 @@ import selectors
 import signal
 import socket
 import statistics
-import struct
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable
 from contextlib import ExitStack, asynccontextmanager, suppress
@@ -14,13 +13,12 @@ from functools import partial
 
 from harness import Failed, Harness, Measure
 from paced import Client, Pace, connected, set_request, value_of
+from probe import SO_TIMESTAMPNS, receive_stamped
 from results import COUNT, MIB, MILLISECONDS, Unit
 from servers import ALIKE, Server, Setup
 
 MB = 1_000_000
 ROOMY = Setup(ALIKE)
-# Not in the socket module. It stamps what arrives with the kernel's time.
-SO_TIMESTAMPNS = 35
 
 Job = Callable[[Client], Awaitable[object]]
 Scenario = Callable[[Harness, Server], Coroutine[None, None, None]]
@@ -228,8 +226,7 @@ def beside_bulk(verb: str, read_bytes: int, receive_flags: int, harness: Harness
                     if ready.data is not probe:
                         moved += drain(ready.data)
                         continue
-                    stamp = struct.unpack("ll", probe.recvmsg(100, 100)[1][0][2])
-                    answered_at = stamp[0] + stamp[1] / 1e9
+                    answered_at = receive_stamped(probe)[1]
                     waits.append((answered_at - asked_at) * 1e3)
             rate = moved / MB / (time.time() - start)
         title = f"beside 100 clients that {verb} 50 values of 1 MB: a small get, median"

@@ -4,6 +4,7 @@ import shutil
 import socket
 import subprocess
 import time
+from contextlib import ExitStack
 from dataclasses import replace
 from math import ceil
 
@@ -15,23 +16,28 @@ MILLION = "-k 1000000"
 FILLED = Setup(WITH_FLOOR, connections=2100, fill=MILLION)
 
 
+def new_keys(round_number: int) -> str:
+    """Flags for sets of keys that no earlier round has reached."""
+    first = (round_number + 1) * 100_000_000
+    return f"-g 0 --distribution sequential -k 100000000 --first-key {first}"
+
+
 def sample_cost(harness: Harness, server: Server, title: str, flags: str, number: int) -> float:
     # With a seed of its own, or a round would find the keys of the last in the processor's cache.
     report = harness.load(server, f"--no-prefill -t {harness.seconds} --seed {number} {flags}")
     cost: float = report["server_cpu_us_per_request"]
-    bound = harness.record(title, CPU, server, cost).generator_bound
-    bound[server.name] = bound.get(server.name, 0) + report["generator_was_the_limit"]
+    row = harness.record(title, CPU, server, cost)
+    row.note_limit(server.name, is_generator=report["generator_was_the_limit"])
     return cost
 
 
 def cost(setup: Setup, loads: dict[str, str], kinds: frozenset[Kind] = WITH_FLOOR) -> Measure:
-    """In the flags of `loads`, {new} is a key's number that no earlier round has reached."""
+    """In the flags of `loads`, {new} stands for `new_keys`."""
 
     def measure(harness: Harness) -> None:
         def sample(server: Server, number: int) -> None:
             for title, flags in loads.items():
-                own_flags = flags.format(new=(number + 1) * 100_000_000)
-                sample_cost(harness, server, title, own_flags, number)
+                sample_cost(harness, server, title, flags.format(new=new_keys(number)), number)
 
         harness.in_turns([each for each in harness.servers(setup) if each.kind in kinds], sample)
 
@@ -71,13 +77,11 @@ def many_keys(harness: Harness) -> None:
         grown = sample_cost(harness, server, title(millions), f"{many} -d 32", number)
         harness.record("the second over the first", TIMES, server, grown / base)
 
-    try:
+    with ExitStack() as stack:
         for server in large_ones:
-            small_ones[server.name] = harness.start(server.contender, Setup(fill=few))
+            small_one = harness.started(server.contender, Setup(fill=few))
+            small_ones[server.name] = stack.enter_context(small_one)
         harness.in_turns(large_ones, sample)
-    finally:
-        for server in small_ones.values():
-            server.stop()
 
 
 def appends(harness: Harness) -> None:
@@ -181,15 +185,11 @@ THROUGHPUT: dict[str, Measure] = {
     "multiget": sized("multigets of 24 keys, 300 B", f"{MILLION} -v 300", "-g 100 --multiget 24"),
     "4-kb": sized("depth 8, 4 KB values", "-k 100000 -v 4096", "-d 8"),
     "evicting": cost(
-        Setup(megabytes=64, fill=MILLION),
-        {
-            "new keys into a full cache, depth 32": "-g 0 -d 32 --distribution sequential "
-            "-k 100000000 --first-key {new}"
-        },
+        Setup(megabytes=64, fill=MILLION), {"new keys into a full cache, depth 32": "-d 32 {new}"}
     ),
 }
 LARGE_VALUES: dict[str, Measure] = {
     "100-kb": large("100 KB", 100_000),
     "1-mb": large("1 MB", 1_000_000),
-    "10-mb": large("10 MB", 10_000_000),
+    "3-mb": large("3 MB", 3_000_000),
 }

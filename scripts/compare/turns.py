@@ -1,6 +1,5 @@
-"""Latency as clients see it, and the longest turns of ebbcache's loop."""
+"""The longest turns of ebbcache's loop."""
 
-import statistics
 import time
 import urllib.request
 from collections.abc import Callable, Iterator
@@ -10,50 +9,12 @@ from dataclasses import replace
 from functools import partial
 
 from harness import Failed, Harness, Measure
-from results import MICROSECONDS, Unit
-from servers import ALIKE, BUILDS, HOST, Kind, Server, Setup, Unsupported, free_port
+from results import Unit
+from servers import BUILDS, HOST, Server, Setup, Unsupported, free_port
 from speed import MILLION
 
-PERCENTILES = ["p50", "p90", "p99", "p99.9", "p99.99"]
 TURN = Unit("µs of CPU in the longest turn")
 TIMED = Setup(BUILDS, ebbcache_flags="--cpu-clock")
-
-
-def latencies(harness: Harness, servers: list[Server], title: str, flags: str) -> None:
-    def sample(server: Server, _: int) -> None:
-        report = harness.load(server, f"{MILLION} --no-prefill -t {harness.seconds} {flags}")
-        for which in PERCENTILES:
-            harness.record(f"{title}, {which}", MICROSECONDS, server, report["latency_us"][which])
-
-    harness.in_turns(servers, sample)
-
-
-def busy_polling(harness: Harness) -> None:
-    servers = harness.servers(Setup(ebbcache_flags="--busy-poll 200", fill=MILLION))
-    latencies(harness, servers, "busy polling", "-c 1")
-
-
-def fixed_rate(harness: Harness) -> None:
-    """At half the peak of memcached, or without it, of the first server."""
-    servers = harness.servers(Setup(fill=MILLION))
-    reference = min(servers, key=lambda server: server.kind is not Kind.MEMCACHED)
-    flags = f"{MILLION} --no-prefill -t {harness.seconds}"
-    peak = statistics.median(harness.load(reference, flags)["requests_per_second"] for _ in "123")
-    latencies(harness, servers, "fixed rate", f"--rate {peak / 2:.0f}")
-    harness.record("that rate", Unit("requests a second", None), reference, peak / 2)
-
-
-def growing(harness: Harness) -> None:
-    keys = harness.scaled(10_000_000, 1_000_000)
-
-    def sample(server: Server) -> None:
-        flags = f"-g 0 -c 1 -d 32 -v 32 --distribution sequential -k {keys} -n {keys}"
-        round_trips = harness.load(server, flags)["latency_us"]
-        for which in ["p99.99", "max"]:
-            title = f"growing to {keys:,} keys, {which}"
-            harness.record(title, MICROSECONDS, server, round_trips[which])
-
-    harness.on_new_servers(Setup(ALIKE, megabytes=2048), sample)
 
 
 @contextmanager
@@ -121,6 +82,11 @@ def scrape(port: int) -> None:
         reply.read()
 
 
+def store_prefixes(server: Server) -> None:
+    sets = "".join(f"set p{n}:k 0 0 1 noreply\r\nx\r\n" for n in range(100_000))
+    server.ask(f"{sets}get none")
+
+
 def inspections(harness: Harness) -> None:
     """Each is repeated under a load of depth 32, in a cache with 100,000 prefixes."""
     port, seconds = free_port(), harness.seconds
@@ -136,8 +102,7 @@ def inspections(harness: Harness) -> None:
             load.result()
 
     def sample(server: Server) -> None:
-        sets = "".join(f"set p{n}:k 0 0 1 noreply\r\nx\r\n" for n in range(100_000))
-        server.ask(f"{sets}get none")
+        store_prefixes(server)
         kinds: dict[str, Callable[[], object]] = {
             "no inspection, as a control": lambda: None,
             "`stats prefixes`": partial(server.ask, "stats prefixes"),
@@ -153,9 +118,4 @@ def inspections(harness: Harness) -> None:
     harness.on_new_servers(Setup(BUILDS, ebbcache_flags=flags, fill=MILLION), sample)
 
 
-LATENCY: dict[str, Measure] = {
-    "busy-polling": busy_polling,
-    "fixed-rate": fixed_rate,
-    "growing": growing,
-}
 TURNS: dict[str, Measure] = {"upkeep": upkeep, "size-shift": size_shift, "inspections": inspections}
