@@ -99,6 +99,46 @@ fn usage_adds_up_the_servers_and_goes_one_level_deeper() {
 }
 
 #[test]
+fn usage_adds_up_the_reserves_that_its_prefix_touches() {
+    const REPLIES: &[(&str, &str)] = &[
+        ("stats prefixes", "STAT total bytes=9,items=1\r\nEND\r\n"),
+        (
+            "stats",
+            "STAT reserve_0_prefix u:s:\r\nSTAT reserve_0_size_bytes 4096\r\n\
+             STAT reserve_0_used_bytes 1024\r\nSTAT reserve_0_evictions 7\r\n\
+             STAT reserve_1_prefix %1B%25\r\nSTAT reserve_1_size_bytes 1\r\nEND\r\n",
+        ),
+    ];
+    let both = format!("{},{}", fake_server(REPLIES), fake_server(REPLIES));
+    let sum = json!({"prefix": "u:s:", "size_bytes": 8192, "used_bytes": 2048, "evictions": 14});
+    for line in ["usage u --json", "usage u:s:1 --json", "--namespace u usage --json"] {
+        assert_eq!(json(&both, line)["reserves"], json!([sum]), "{line}");
+    }
+    let ran = run(&both, "usage", b"");
+    let words: Vec<_> = ran.text().split("\n\n").last().unwrap().split_whitespace().collect();
+    assert_eq!(
+        words.join(" "),
+        r"USED FULL SIZE EVICTIONS RESERVE 0 B 0% 2 B 0 \x1b% 2.00 KiB 25% 8.00 KiB 14 u:s:"
+    );
+    assert_eq!(json(&both, "usage v --json").get("reserves"), None);
+    assert!(!run(&both, "usage v", b"").text().contains("RESERVE"));
+}
+
+#[test]
+fn top_shows_how_long_an_unused_item_is_safe_if_the_server_says() {
+    let says = fake_server(&[("stats", "STAT fresh_secs 200\r\nEND\r\n")]);
+    let silent = fake_server(&[("stats", "STAT curr_items 2\r\nEND\r\n")]);
+    let (both, line) = (format!("{says},{silent}"), "top --count 1 --interval 0");
+    let ran = run(&both, line, b"");
+    let last_column: Vec<_> = ran.text().lines().flat_map(|row| row.rsplit(' ').next()).collect();
+    assert_eq!(last_column, ["FRESH", "3m", "-"]);
+    assert!(ran.text().lines().all(|row| row.len() <= 80), "{ran:?}");
+    let servers = &json(&both, &format!("{line} --json"))["servers"];
+    let secs = [says, silent].map(|server| &servers[server]["fresh_secs"]);
+    assert_eq!(secs, [&json!(200), &Value::Null]);
+}
+
+#[test]
 fn a_server_without_hot_keys_or_prefixes_still_has_top_and_usage() {
     let memcached = fake_server(&[
         ("stats settings", "STAT stat_key_prefix /\r\nEND\r\n"),

@@ -8,7 +8,8 @@ use serde_json::{Value, json};
 use crate::link::{Stats, stat};
 use crate::screen::percent;
 
-pub const TITLES: [&str; 7] = ["REQ/S", "HITS", "MEMORY", "FULL", "ITEMS", "EVICT/S", "CONNS"];
+pub const TITLES: [&str; 8] =
+    ["REQ/S", "HITS", "MEMORY", "FULL", "ITEMS", "EVICT/S", "CONNS", "FRESH"];
 
 /// Together, these count every request on a key.
 const REQUEST_COUNTS: [&str; 9] = [
@@ -33,6 +34,8 @@ pub struct Figures {
     limit_bytes: u64,
     items: u64,
     connections: u64,
+    /// For how long an unused item is safe. None from a server that promises no such thing.
+    fresh_secs: Option<u64>,
 }
 
 impl Figures {
@@ -53,11 +56,12 @@ impl Figures {
             limit_bytes: stat(now, "limit_maxbytes"),
             items: stat(now, "curr_items"),
             connections: stat(now, "curr_connections"),
+            fresh_secs: now.get("fresh_secs").and_then(|secs| secs.parse().ok()),
         }
     }
 
     /// In the order of [`TITLES`].
-    pub fn cells(&self) -> [String; 7] {
+    pub fn cells(&self) -> [String; 8] {
         [
             format!("{:.0}", self.requests),
             percent(self.hits, self.gets, 1),
@@ -66,6 +70,7 @@ impl Figures {
             self.items.to_string(),
             format!("{:.0}", self.evictions),
             self.connections.to_string(),
+            self.fresh_secs.map_or("-".into(), at_least),
         ]
     }
 
@@ -78,6 +83,25 @@ impl Figures {
             "limit_bytes": self.limit_bytes,
             "items": self.items,
             "connections": self.connections,
+            "fresh_secs": self.fresh_secs,
         })
+    }
+}
+
+/// Rounded down, in the largest unit that it has two of.
+fn at_least(secs: u64) -> String {
+    let units = [(86_400, 'd'), (3600, 'h'), (60, 'm')];
+    let (length, unit) = units.into_iter().find(|unit| secs >= 2 * unit.0).unwrap_or((1, 's'));
+    format!("{}{unit}", secs / length)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::at_least;
+
+    #[test]
+    fn a_safe_time_is_never_rounded_up() {
+        let shown = [0, 119, 120, 7199, 7200, 172_799, 2_592_000].map(at_least);
+        assert_eq!(shown, ["0s", "119s", "2m", "119m", "2h", "47h", "30d"]);
     }
 }

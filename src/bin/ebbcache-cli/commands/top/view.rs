@@ -81,9 +81,9 @@ fn bar(share: f64) -> char {
 /// A line of titles, and one for each server.
 pub fn table(rows: &[ServerRow]) -> Vec<String> {
     let width = rows.iter().map(|row| row.server.len()).fold("SERVER".len(), usize::max);
-    let columns = |cells: [String; 7]| -> String {
-        let cells = cells.iter().zip([9, 7, 12, 6, 11, 9, 7]);
-        cells.map(|(cell, width)| format!("{cell:>width$}")).collect()
+    let columns = |cells: [String; 8]| -> String {
+        let cells = cells.iter().zip([8, 6, 11, 4, 9, 7, 5, 5]);
+        cells.map(|(cell, width)| format!(" {cell:>width$}")).collect()
     };
     let line = |row: &ServerRow| {
         let figures = row.figures.as_ref();

@@ -1,5 +1,7 @@
 //! `usage`: what fills the memory, by key prefix.
 
+mod reserves;
+
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::io::Write;
@@ -8,6 +10,7 @@ use indicatif::HumanBytes;
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use serde_json::{Value, json};
 
+use self::reserves::Reserves;
 use super::keys::check_for_pattern;
 use super::rows::rows;
 use crate::arguments::Arguments;
@@ -51,6 +54,7 @@ struct Report {
     other: Usage,
     no_prefix: Usage,
     largest: Vec<(Vec<u8>, Usage)>,
+    reserves: Reserves,
     servers: usize,
 }
 
@@ -58,6 +62,7 @@ impl Report {
     fn ask(&mut self, mut link: Link, under: &[u8]) -> Result<()> {
         let group = format!("prefixes {}", percent_encode(under, NON_ALPHANUMERIC));
         let Some(stats) = link.stats_of(group.trim_end())? else { return self.count(link, under) };
+        self.reserves.add(&link.stats()?, under);
         for row in rows(&stats) {
             let [bytes, items, no_ttl, never_read] =
                 ["bytes", "items", "no_ttl", "never_read"].map(|name| row.field(name));
@@ -137,6 +142,10 @@ impl Report {
             lines.extend([String::new(), titles("LARGEST ITEMS")]);
             lines.extend(named(self.largest, names).map(row));
         }
+        if !self.reserves.is_empty() {
+            lines.push(String::new());
+            lines.extend(self.reserves.lines(names));
+        }
         lines
     }
 
@@ -150,13 +159,17 @@ impl Report {
             named(rows, names).map(entry).collect()
         };
         let prefixes = list("prefix", self.take_prefixes());
-        json!({
+        let mut report = json!({
             "total": self.total.to_json(),
             "prefixes": prefixes,
             "other": self.other.to_json(),
             "no_prefix": self.no_prefix.to_json(),
             "largest": list("key", self.largest),
-        })
+        });
+        if !self.reserves.is_empty() {
+            report["reserves"] = self.reserves.to_json(names);
+        }
+        report
     }
 }
 
