@@ -105,7 +105,7 @@ pub fn snapshot(data: &[u8]) {
 /// Whatever is said is one line of plain text, and whatever is accepted can be served safely.
 fn check_start(environment: &Environment, words: Vec<&str>) {
     let said = match config::parse_in(environment, words) {
-        Ok(Invocation::Serve(config)) => {
+        Ok(Invocation::Serve(config) | Invocation::Check(config)) => {
             assert!(config.store.item_limit_bytes <= config.store.memory_bytes / 2);
             assert_eq!(config.listeners.is_empty(), config.unix_socket.is_some());
             assert!(config.udp_listeners.is_empty() || config.auth_file.is_none());

@@ -1,4 +1,4 @@
-//! The words of the command line, over those of `EBBCACHE_OPTIONS`.
+//! The words of the command line, over those of its files and of `EBBCACHE_OPTIONS`.
 
 use std::ffi::{OsStr, OsString};
 use std::ops::RangeInclusive;
@@ -6,7 +6,9 @@ use std::path::PathBuf;
 
 use getopts::Matches;
 
+use super::environment::Environment;
 use super::error::FlagError;
+use super::file::{self, Meaning};
 use super::help::{FLAGS, PROGRAM};
 use super::numbers;
 use crate::common::text_file;
@@ -16,15 +18,16 @@ const VARIABLE: &str = "EBBCACHE_OPTIONS";
 pub struct Arguments {
     /// An earlier one overrides a later one.
     sources: Vec<Source>,
+    pub log_file: Option<PathBuf>,
     /// What was accepted, but not quite as given.
     pub notices: Vec<String>,
 }
 
-/// The command line, or the variable.
+/// The command line, the variable, or a line of a file.
 pub struct Source {
     matches: Matches,
     /// Goes before a flag's name in a message.
-    label: String,
+    pub label: String,
     /// Sources of one origin are parts of one command line.
     pub origin: usize,
 }
@@ -59,6 +62,16 @@ impl Source {
         Ok(Source { matches, label, origin })
     }
 
+    fn in_file(words: Vec<String>, label: String, origin: usize) -> Result<Source, FlagError> {
+        let source = Source::parse(words, label, origin)?;
+        match ["config", "check", "generate", "h", "V", "i"].iter().find(|name| source.has(name)) {
+            Some(name) => {
+                Err(FlagError::File(format!("{} is for the command line", source.spell(name))))
+            }
+            None => Ok(source),
+        }
+    }
+
     pub fn has(&self, name: &str) -> bool {
         self.matches.opt_present(name)
     }
@@ -82,10 +95,8 @@ impl Arguments {
     pub fn parse(
         words: impl IntoIterator<Item = impl AsRef<OsStr>>,
     ) -> Result<Arguments, FlagError> {
-        Ok(Arguments {
-            sources: vec![Source::parse(words, String::new(), 0)?],
-            notices: Vec::new(),
-        })
+        let sources = vec![Source::parse(words, String::new(), 0)?];
+        Ok(Arguments { sources, log_file: None, notices: Vec::new() })
     }
 
     /// Takes the value of `EBBCACHE_OPTIONS`, which is split as a shell would split it.
@@ -94,8 +105,44 @@ impl Arguments {
         let lines = text_file::lines(options).map_err(|_| problem("it is not UTF-8"))?;
         let text = lines.into_iter().map(|(_, line)| line + "\n").collect::<String>();
         let words = shlex::split(&text).ok_or_else(|| problem("a quote is not closed"))?;
-        self.sources.push(Source::parse(words, format!("{VARIABLE}: "), self.sources.len())?);
+        self.sources.push(Source::parse(words, format!("{VARIABLE}: "), self.next_origin())?);
         Ok(())
+    }
+
+    fn next_origin(&self) -> usize {
+        self.sources.iter().map(|source| source.origin + 1).max().unwrap_or(0)
+    }
+
+    /// Takes the files that the last source names, as it overrides them.
+    pub fn add_files(&mut self, environment: &mut Environment) -> Result<(), FlagError> {
+        let naming = self.sources.last().filter(|_| environment.has_files);
+        let paths = naming.map(|source| source.values("config")).unwrap_or_default();
+        let (first_origin, mut sources, mut log_file) = (self.next_origin(), Vec::new(), None);
+        for (index, path) in paths.iter().enumerate() {
+            // A file's flags make one command line, as on Debian, and its variables another.
+            let origin = first_origin + 2 * index;
+            for (label, meaning) in file::read(path)? {
+                match meaning {
+                    Meaning::Flags(words) => sources.push(Source::in_file(words, label, origin)?),
+                    Meaning::Assigned(words) => {
+                        sources.push(Source::in_file(words, label, origin + 1)?)
+                    }
+                    Meaning::Variable(name, value) => environment.set(&name, value.into()),
+                    Meaning::LogFile(path) => log_file = Some(path),
+                    Meaning::ForOthers(name) => self.notices.push(format!(
+                        "warning: {label}{name} has no effect here; set it in the environment"
+                    )),
+                }
+            }
+        }
+        self.sources.extend(sources.into_iter().rev());
+        self.log_file = self.log_file.take().or(log_file);
+        Ok(())
+    }
+
+    /// The parts of one command line, in their order.
+    pub fn beside<'a>(&'a self, source: &'a Source) -> impl Iterator<Item = &'a Source> {
+        self.sources.iter().rev().filter(|other| other.origin == source.origin)
     }
 
     pub fn generated(&self) -> Result<Option<String>, FlagError> {
@@ -115,7 +162,8 @@ impl Arguments {
     }
 
     pub fn count(&self, name: &str) -> usize {
-        self.source_of(name).map_or(0, |source| source.matches.opt_count(name))
+        let parts = self.source_of(name).into_iter().flat_map(|source| self.beside(source));
+        parts.map(|part| part.matches.opt_count(name)).sum()
     }
 
     /// As in memcached, the last of a repeated flag counts.

@@ -1,6 +1,7 @@
 //! What decides the settings beside the command line.
 
 use std::env;
+use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
@@ -11,7 +12,7 @@ const SASL_FOLDERS: &str = "/etc/sasl:/etc/sasl2";
 const SASL_DATABASE: &str = "/etc/sasldb2";
 
 /// The default is empty, so that parsing reads no file.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Environment {
     /// `EBBCACHE_OPTIONS`
     pub options: Vec<u8>,
@@ -26,25 +27,46 @@ pub struct Environment {
     /// The database that Cyrus SASL uses unless told otherwise, if it exists.
     pub sasl_database: Option<PathBuf>,
     pub memory: Memory,
+    /// Whether `--config` may be used.
+    pub has_files: bool,
 }
 
 impl Environment {
+    pub const VARIABLES: [&str; 5] = [
+        "EBBCACHE_OPTIONS",
+        "EBBCACHE_LISTEN",
+        "MEMCACHED_PORT_FILENAME",
+        "MEMCACHED_SASL_PWDB",
+        "SASL_CONF_PATH",
+    ];
+
     pub fn of_process() -> Environment {
-        let variable = |name| env::var_os(name).filter(|value| !value.is_empty());
-        let sasl_settings = variable("SASL_CONF_PATH").unwrap_or_else(|| SASL_FOLDERS.into());
-        Environment {
-            options: variable("EBBCACHE_OPTIONS").unwrap_or_default().into_vec(),
-            listen: variable("EBBCACHE_LISTEN").unwrap_or_default().to_string_lossy().into(),
-            port_file: variable("MEMCACHED_PORT_FILENAME").map(PathBuf::from),
-            sasl_passwords: variable("MEMCACHED_SASL_PWDB").map(PathBuf::from),
-            sasl_settings: env::split_paths(&sasl_settings).collect(),
-            sasl_database: Some(PathBuf::from(SASL_DATABASE)).filter(|path| path.exists()),
-            ..Environment::without_variables()
+        let sasl_database = Some(PathBuf::from(SASL_DATABASE)).filter(|path| path.exists());
+        let mut environment = Environment { sasl_database, ..Environment::without_variables() };
+        for name in Environment::VARIABLES {
+            environment.set(name, env::var_os(name).unwrap_or_default());
+        }
+        environment
+    }
+
+    /// Takes one of [`Environment::VARIABLES`]. An empty value is none.
+    pub fn set(&mut self, name: &str, value: OsString) {
+        let path = Some(PathBuf::from(&value)).filter(|_| !value.is_empty());
+        match name {
+            // A file adds to the defaults that a unit has put there.
+            "EBBCACHE_OPTIONS" => self.options.extend(value.into_vec().into_iter().chain(*b"\n")),
+            "EBBCACHE_LISTEN" => self.listen = value.to_string_lossy().into(),
+            "MEMCACHED_PORT_FILENAME" => self.port_file = path,
+            "MEMCACHED_SASL_PWDB" => self.sasl_passwords = path,
+            _ => {
+                self.sasl_settings =
+                    env::split_paths(&path.unwrap_or(SASL_FOLDERS.into())).collect()
+            }
         }
     }
 
     /// For a server inside a program whose variables are not meant for it.
     pub fn without_variables() -> Environment {
-        Environment { memory: Memory::of_process(), ..Environment::default() }
+        Environment { memory: Memory::of_process(), has_files: true, ..Environment::default() }
     }
 }

@@ -11,7 +11,9 @@ pub enum FlagError {
     /// A flag that is unknown or lacks its value.
     Syntax(String),
     /// A word that belongs to no flag.
-    StrayWord(String),
+    StrayWord { place: String, word: String },
+    /// A file of `--config` or one of its lines, and what is wrong with it.
+    File(String),
     /// Flags that need or exclude each other.
     Combination(&'static str),
     /// `-S` found no file of users, or only this Cyrus database.
@@ -33,9 +35,10 @@ impl fmt::Display for FlagError {
             FlagError::Syntax(problem) => {
                 write!(f, "{}; see --help", problem.replace(char::is_control, "?"))
             }
-            FlagError::StrayWord(word) => write!(
+            FlagError::File(problem) => f.write_str(problem),
+            FlagError::StrayWord { place, word } => write!(
                 f,
-                "unexpected argument {}, which memcached would ignore: remove it, or put its flag \
+                "{place}unexpected argument {}, which memcached would ignore: remove it, or put its flag \
                  before it (the options of one -o are joined by commas)",
                 word.escape_debug()
             ),

@@ -15,7 +15,8 @@ Usage: ebbcache [OPTION...] [HOST PORT]
 
 A memcached-compatible cache server for one core.
 
-EBBCACHE_OPTIONS holds options, which the command line overrides.
+The command line overrides the file of --config, and that overrides the
+options in EBBCACHE_OPTIONS.
 EBBCACHE_LISTEN holds the addresses, if there is no -l.
 
 It exits with 64 for a bad option, with 65 for a snapshot of a newer format,
@@ -23,6 +24,13 @@ and with 1 for any other failure.";
 
 /// Those with a short name are memcached's too.
 pub const FLAGS: &[Flag] = &[
+    (
+        "",
+        "config",
+        "FILE",
+        "read settings from a memcached.conf, a sysconfig/memcached or a mix; with a - before its name, it may be missing",
+    ),
+    ("", "check", "", "print what the settings come to, and exit"),
     ("p", "port", "PORT", "TCP port (11211; 0 picks a free one)"),
     (
         "l",
@@ -74,7 +82,7 @@ pub const FLAGS: &[Flag] = &[
     ("C", "disable-cas", "", "give items no CAS values"),
     ("D", "", "CHAR", "count requests by key prefix, up to this character"),
     ("u", "user", "USER", "when started as root, run as this user or uid"),
-    ("d", "daemon", "", "run in the background"),
+    ("d", "daemon", "", "run in the background, unless under systemd"),
     ("P", "pidfile", "FILE", "write the process id there"),
     ("r", "enable-coredumps", "", "raise the core file limit"),
     (

@@ -38,39 +38,38 @@ pub fn places(
 
     // Even where its addresses are overridden, a stray word may be a lost option.
     for source in given.sources() {
-        host_and_port(source.free_words())?;
+        host_and_port(source)?;
     }
-    let (flag, mut lists) = match given.sources().iter().position(names_an_address) {
-        Some(index) => {
-            let (overriding, source) = (&given.sources()[..index], &given.sources()[index]);
-            let mut lists = source.values("l");
-            if let Some((host, own_port)) = host_and_port(source.free_words())? {
-                lists.push(host.into());
+    // Each with the flag that a message names.
+    let mut lists = Vec::new();
+    if let Some(index) = given.sources().iter().position(names_an_address) {
+        let (overriding, source) = (&given.sources()[..index], &given.sources()[index]);
+        for part in given.beside(source) {
+            lists.extend(part.values("l").into_iter().map(|list| (part.spell("l"), list)));
+            if let Some((host, own_port)) = host_and_port(part)? {
+                lists.push((part.spell("l"), host.into()));
                 port =
                     if overriding.iter().any(|source| source.has("p")) { port } else { own_port };
             }
-            (source.spell("l"), lists)
         }
-        None => ("EBBCACHE_LISTEN".into(), vec![listen_variable.replace(char::is_whitespace, ",")]),
-    };
-    lists.retain(|list| split(list).next().is_some());
+    } else {
+        lists.push(("EBBCACHE_LISTEN".into(), listen_variable.replace(char::is_whitespace, ",")));
+    }
+    lists.retain(|(_, list)| split(list).next().is_some());
     let has_default_address = lists.is_empty();
-    lists.extend(has_default_address.then(|| LOOPBACK.into()));
+    lists.extend(has_default_address.then(|| (String::new(), LOOPBACK.into())));
     let on = |port| -> Result<Vec<Endpoint>, FlagError> {
-        let usual = Endpoint::usual(LOOPBACK, port, protocol, tls);
-        lists
-            .iter()
-            .flat_map(|list| split(list))
-            .map(|text| endpoint(&flag, text, &usual))
-            .collect()
+        let usual = &Endpoint::usual(LOOPBACK, port, protocol, tls);
+        let each = lists.iter().flat_map(|(flag, list)| split(list).map(move |text| (flag, text)));
+        each.map(|(flag, text)| endpoint(flag, text, usual)).collect()
     };
     let (tcp, udp) = (on(port)?, udp_port.map_or(Ok(Vec::new()), on)?);
     let udp = udp.iter().map(|udp| Endpoint::plain(&udp.host, udp.port, udp.protocol)).collect();
 
     let names_tcp = |source: &&Source| names_an_address(source) || source.has("p");
     match given.sources().iter().find(|source| source.has("s") || names_tcp(source)) {
-        Some(source) if source.has("s") => {
-            if names_tcp(&source) || udp_port.is_some() {
+        Some(source) if given.beside(source).any(|part| part.has("s")) => {
+            if given.beside(source).any(|part| names_tcp(&part)) || udp_port.is_some() {
                 let notice =
                     "-s turns TCP and UDP off, as in memcached, so no address or port is used";
                 given.notices.push(notice.into());
@@ -85,13 +84,13 @@ fn split(list: &str) -> impl Iterator<Item = &str> {
     list.split([',', ';']).map(str::trim).filter(|address| !address.is_empty())
 }
 
-fn host_and_port(words: &[String]) -> Result<Option<(&str, u16)>, FlagError> {
-    match words {
+fn host_and_port(source: &Source) -> Result<Option<(&str, u16)>, FlagError> {
+    let stray =
+        |word: &str| FlagError::StrayWord { place: source.label.clone(), word: word.into() };
+    match source.free_words() {
         [] => Ok(None),
-        [host, port] => {
-            Ok(Some((host, port.parse().map_err(|_| FlagError::StrayWord(host.clone()))?)))
-        }
-        [word, ..] => Err(FlagError::StrayWord(word.clone())),
+        [host, port] => Ok(Some((host, port.parse().map_err(|_| stray(host))?))),
+        [word, ..] => Err(stray(word)),
     }
 }
 

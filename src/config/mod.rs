@@ -1,10 +1,11 @@
-//! Flags and environment to one checked struct.
+//! Flags, files and environment to one checked struct.
 
 mod arguments;
 mod budget;
 mod environment;
 mod error;
 mod extended;
+mod file;
 mod flags;
 mod help;
 mod listen;
@@ -13,6 +14,7 @@ mod numbers;
 mod reserves;
 mod sasl;
 mod settings;
+mod summary;
 #[cfg(test)]
 mod tests;
 
@@ -28,6 +30,8 @@ use help::PROGRAM;
 
 pub enum Invocation {
     Serve(Box<Config>),
+    /// `--check`
+    Check(Box<Config>),
     Print(String),
 }
 
@@ -52,7 +56,11 @@ pub fn parse_in(
     } else if let Some(text) = given.generated()? {
         Invocation::Print(text)
     } else {
+        let mut environment = environment.clone();
+        given.add_files(&mut environment)?;
         given.add_defaults(&environment.options)?;
-        Invocation::Serve(Box::new(flags::config(given, environment)?))
+        given.add_files(&mut environment)?;
+        let invocation = if given.has("check") { Invocation::Check } else { Invocation::Serve };
+        invocation(Box::new(flags::config(given, &environment)?))
     })
 }

@@ -44,6 +44,8 @@ pub struct Config {
     pub tls: Option<Tls>,
     pub detail_delimiter: Option<u8>,
     pub verbosity: u32,
+    /// Instead of stderr.
+    pub log_file: Option<PathBuf>,
     pub cpu: Option<usize>,
     pub user: Option<String>,
     pub pid_file: Option<PathBuf>,

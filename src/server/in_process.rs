@@ -89,6 +89,7 @@ fn concerns_the_process(config: &Config) -> bool {
     let has_files =
         config.snapshot.is_some() || config.pid_file.is_some() || config.unix_socket.is_some();
     has_files
+        || config.log_file.is_some()
         || config.is_daemon
         || config.locks_memory
         || config.allows_core_dumps
@@ -104,7 +105,8 @@ fn set_up(mut config: Config) -> Result<(EventLoop, SocketAddr, Waker), StartErr
     let credentials = config.auth_file.as_deref().map(read_credentials).transpose()?;
     let acceptor = Acceptor::new(&config).map_err(StartError::new)?;
     let clock = Clock::start();
-    let service = Service::new(new_store(&config, &clock)?, &config, credentials);
+    let mut service = Service::new(new_store(&config, &clock)?, &config, credentials);
+    service.store.fault_in(&mut || {});
     let event_loop = new_event_loop(&config, service, sockets, acceptor, clock)?;
     let stopper = event_loop.stopper().context("cannot poll")?;
     Ok((event_loop, address, stopper))

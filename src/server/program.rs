@@ -17,10 +17,12 @@ use super::process::held_signals::{self, HeldStops};
 use super::process::pid_file::PidFile;
 use super::process::snapshot_file::SnapshotFile;
 use super::process::systemd::{self, Supervisor};
-use super::process::{daemon, logger, resources, sandbox, user};
+use super::process::{daemon, logger, private_tmp, resources, sandbox, user};
 use crate::common::clock::Clock;
 use crate::config::{self, Config, Environment, Invocation};
 use crate::service::{Credentials, Service};
+
+const TAKING_MEMORY: &str = "taking the memory of -m";
 
 /// The whole `ebbcache` program.
 pub fn main() -> ExitCode {
@@ -29,6 +31,11 @@ pub fn main() -> ExitCode {
     let ended = match config::parse_in(&Environment::of_process(), std::env::args_os().skip(1)) {
         Ok(Invocation::Print(text)) => {
             let _ = std::io::stdout().write_all(text.as_bytes());
+            Ok(())
+        }
+        Ok(Invocation::Check(config)) => {
+            config.notices.iter().for_each(|notice| log::warn!("{notice}"));
+            let _ = std::io::stdout().write_all(config.as_file().as_bytes());
             Ok(())
         }
         Ok(Invocation::Serve(config)) => serve(*config),
@@ -42,28 +49,37 @@ pub fn main() -> ExitCode {
 fn serve(mut config: Config) -> Result<(), StartError> {
     let passed = systemd::take_passed_sockets()?;
     let mut supervisor = Supervisor::from_environment();
-    let parent = config.is_daemon.then(daemon::fork_into_background).transpose()?;
+    // systemd would take the parent's exit for the server's.
+    let forks = config.is_daemon && !supervisor.is_present();
+    let parent = forks.then(daemon::fork_into_background).transpose()?;
     let Claims { mut sockets, acceptor, credentials, mut pid_file } =
         claim_and_drop_root(&mut config, passed)?;
 
     let mut stops = HeldStops::new()?;
     sockets.bind_unix(&config)?;
     let snapshot = config.snapshot.as_deref().map(SnapshotFile::lock).transpose()?;
-    if config.store.fault_in_bytes > 0 {
-        supervisor.report_progress("taking the memory of -m");
-    }
+    let is_on_ram_disk = snapshot.as_ref().is_some_and(|snapshot| snapshot.is_on_ram_disk);
     let clock = Clock::start();
     let mut service = Service::new(new_store(&config, &clock)?, &config, credentials);
+    // A file on a RAM disk has to give its memory up first.
+    if !is_on_ram_disk {
+        service.store.fault_in(&mut || supervisor.report_progress(TAKING_MEMORY));
+    }
     if let Some(snapshot) = &snapshot {
         let loaded = snapshot.load_into(&mut service.store, &mut || {
             supervisor.report_progress("loading the snapshot");
-            if stops.has_come() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+            // A file that the load uses up must be saved again, so the stop waits for the loop.
+            let must_stop = !is_on_ram_disk && stops.has_come();
+            if must_stop { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         })?;
         let ControlFlow::Continue(restored) = loaded else {
             log::info!("stopped while loading; the snapshot stays as it was");
             return Ok(());
         };
         service.traffic.restored = restored;
+    }
+    if is_on_ram_disk {
+        service.store.fault_in(&mut || supervisor.report_progress(TAKING_MEMORY));
     }
 
     let (banner, ports) = (banner(&sockets, &config), sockets.port_list());
@@ -72,7 +88,10 @@ fn serve(mut config: Config) -> Result<(), StartError> {
     event_loop.handle_signals().context("cannot handle signals")?;
     event_loop.watchdog = supervisor.watchdog();
     stops.release();
-    pid_file.iter_mut().for_each(|file| file.write(&mut config.notices));
+    let unwritten = pid_file.as_mut().and_then(|file| file.write().err());
+    // systemd knows the process without it.
+    config.notices.extend(unwritten.filter(|_| !supervisor.is_present()));
+    config.notices.extend(private_tmp::warnings(&config));
     config
         .notices
         .extend(config.port_file.as_deref().and_then(|path| write_ports(path, &ports).err()));
@@ -88,7 +107,8 @@ fn serve(mut config: Config) -> Result<(), StartError> {
 
     supervisor.announce_stop();
     snapshot.map_or(Ok(()), |snapshot| {
-        snapshot.save(&store, &mut || {
+        resources::unlock_memory();
+        snapshot.save(store, &mut || {
             supervisor.report_progress("saving the snapshot");
             ControlFlow::Continue(())
         })
@@ -115,8 +135,15 @@ fn claim_and_drop_root(
     let sockets =
         if passed.is_empty() { Sockets::bind(config) } else { Sockets::adopt(passed, config) }?;
     let pid_file = config.pid_file.as_deref().map(PidFile::reserve);
+    let unopened_log =
+        config.log_file.as_ref().filter(|path| logger::switch_to(path, false).is_err());
     if let Some(wanted) = &config.user {
         user::become_user(wanted, &mut config.notices)?;
+    }
+    if let Some(path) = unopened_log
+        && let Err(error) = logger::switch_to(path, true)
+    {
+        config.notices.push(format!("the log stays here, as {path:?} cannot be written: {error}"));
     }
     if config.locks_memory {
         resources::lock_memory(config);

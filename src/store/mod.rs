@@ -5,6 +5,7 @@
 
 mod counts;
 mod eviction;
+mod fault_in;
 mod index;
 mod join;
 mod memory;
@@ -40,7 +41,6 @@ use eviction::policy::Policy;
 use index::Index;
 use index::hashing::{Hash, KeyHasher};
 use memory::Memory;
-use memory::arena::Arena;
 use memory::cut::{Cut, PAGE_BYTES};
 use memory::header::Header;
 use memory::item::Layout;
@@ -55,7 +55,7 @@ pub struct Settings {
     pub item_limit_bytes: usize,
     pub evicts: bool,
     pub uses_cas: bool,
-    /// How much of the memory is made resident at the start, so that growth takes no page faults.
+    /// How much of the memory [`Store::fault_in`] makes resident, so that growth takes no page faults.
     pub fault_in_bytes: usize,
     /// For that part only, as faulting a huge page in can take milliseconds.
     pub huge_pages: bool,
@@ -159,13 +159,6 @@ impl Store {
             settings,
         };
         store.set_memory_limit(store.settings.memory_bytes)?;
-        let pages = store.allowed_pages().min(store.settings.fault_in_bytes / PAGE_BYTES);
-        if pages > 0 {
-            let huge_pages = store.settings.huge_pages;
-            let fault_in = if huge_pages { Arena::fault_in_huge_pages } else { Arena::fault_in };
-            store.memory.fault_in(pages, fault_in);
-            store.wheel.fault_in(pages * PAGE_BYTES);
-        }
         Ok(store)
     }
 

@@ -75,7 +75,7 @@ impl Wheel {
     }
 
     pub fn fault_in(&mut self, memory_bytes: usize) {
-        self.nodes.fault_in(node_bytes_for(memory_bytes));
+        self.nodes.fault_in(0..node_bytes_for(memory_bytes));
     }
 
     /// Makes sure that the strip comes up by this deadline.

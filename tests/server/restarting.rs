@@ -21,7 +21,8 @@ const PATIENCE: Duration = Duration::from_secs(30);
 
 /// A snapshot that holds `k`.
 fn snapshot() -> (TempDir, PathBuf) {
-    let folder = tempdir().unwrap();
+    // /tmp may be a RAM disk.
+    let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
     let path = folder.path().join("cache");
     let server = Server::start(&format!("-e {}", path.display()));
     server.talk("ms k 2\r\nhi\r\n");
@@ -30,10 +31,10 @@ fn snapshot() -> (TempDir, PathBuf) {
 }
 
 /// A lease on the snapshot, which keeps a server waiting at the start of its load.
-struct StalledLoad(File);
+pub struct StalledLoad(File);
 
 impl StalledLoad {
-    fn start(path: &Path, flags: &str) -> (StalledLoad, Server) {
+    pub fn start(path: &Path, flags: &str) -> (StalledLoad, Server) {
         const F_SETSIG: i32 = 10;
         let lease = StalledLoad(File::open(path).unwrap());
         // The usual SIGIO would kill the tests.
@@ -49,7 +50,7 @@ impl StalledLoad {
         (lease, server)
     }
 
-    fn resume(self) {
+    pub fn resume(self) {
         self.control(libc::F_SETLEASE, libc::F_UNLCK);
     }
 
@@ -78,7 +79,7 @@ fn during_the_load_connections_are_refused_the_port_is_held_and_sighup_is_harmle
 
 #[test]
 fn a_stop_during_the_load_leaves_the_snapshot_whole() {
-    let (folder, path) = snapshot();
+    let (folder, (_disk, path)) = (tempdir().unwrap(), snapshot());
     let (before, socket) = (fs::read(&path).unwrap(), folder.path().join("socket"));
     let flags = format!("-s {}", socket.display());
     let (load, mut server) = StalledLoad::start(&path, &flags);
@@ -102,7 +103,7 @@ fn systemd_hears_of_the_load_the_living_loop_and_the_save_on_an_abstract_socket(
         let mut message = [0; 256];
         let len = systemd.recv(&mut message).expect(wanted);
         if message[..len].starts_with(wanted.as_bytes()) {
-            return String::from_utf8_lossy(&message[..len]).into_owned();
+            return String::from_utf8_lossy(&message[wanted.len()..len]).into_owned();
         }
     };
     let mut command = Command::new(PROGRAM);
@@ -116,7 +117,8 @@ fn systemd_hears_of_the_load_the_living_loop_and_the_save_on_an_abstract_socket(
     (0..3).for_each(|_| drop(hear("WATCHDOG=1\n")));
     server.signal(SIGTERM);
     hear("STOPPING=1\n");
-    assert!(hear("EXTEND_TIMEOUT_USEC=").contains("saving"));
+    // Feeding the watchdog would cut the extension short.
+    assert_eq!(hear("EXTEND_TIMEOUT_USEC="), "90000000\nSTATUS=saving the snapshot\n");
 }
 
 /// Passes two sockets as systemd does.

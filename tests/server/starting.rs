@@ -1,7 +1,9 @@
 //! What the flags and the environment do to the process.
 
 use std::fs::{self, File};
-use std::process::Command;
+use std::net::TcpListener;
+use std::process::{Command, Output, Stdio};
+use std::time::Duration;
 
 use nix::sys::signal::Signal::{SIGHUP, SIGTERM};
 use tempfile::tempdir;
@@ -105,6 +107,74 @@ fn a_daemon_keeps_its_folder_and_with_v_its_log_file() {
     crate::process::talk(&format!("127.0.0.1:{port}"), b"shutdown\r\n");
     assert_eq!(working_folder.unwrap(), folder.path().canonicalize().unwrap());
     assert!(read("log").contains("get logged"));
+    assert_has_times(&read("log"));
+}
+
+#[track_caller]
+fn assert_has_times(log: &str) {
+    for line in log.lines() {
+        let time = humantime::parse_rfc3339(line.split(' ').next().unwrap()).expect(line);
+        assert!(time.elapsed().unwrap().as_secs() < 3600, "{line}");
+    }
+}
+
+#[test]
+fn check_prints_the_settings_and_touches_nothing() {
+    let (folder, taken) = (tempdir().unwrap(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let port = taken.local_addr().unwrap().port();
+    let check = |text: &str| {
+        fs::write(folder.path().join("conf"), text).unwrap();
+        let mut command = Command::new(PROGRAM);
+        let output = command.args(["--config", "conf", "--check"]).current_dir(&folder).output();
+        let Output { status, stdout, stderr } = output.unwrap();
+        (status.code().unwrap(), String::from_utf8([stdout, stderr].concat()).unwrap())
+    };
+    let (code, said) = check(&format!("logfile log\n-m 256\n-p {port}\n-e cache\n-P pid\n-t 4"));
+    assert!(code == 0 && said.starts_with(&format!("--listen 127.0.0.1:{port}\n")), "{said}");
+    assert!(said.contains("--memory-limit 256\n") && said.contains("no effect: -t"));
+    assert_eq!(fs::read_dir(&folder).unwrap().count(), 1);
+    let (code, said) = check("-m 256\nc 5");
+    assert!(code == 64 && said.starts_with("ebbcache: conf, line 2: "), "{said}");
+}
+
+#[test]
+fn a_logfile_gets_the_lines_with_times_and_a_failure_shows_on_stderr_too() {
+    let folder = tempdir().unwrap();
+    fs::write(folder.path().join("conf"), "logfile log").unwrap();
+    for _ in 0..2 {
+        let output = program("--config conf -Y users").current_dir(&folder).output().unwrap();
+        assert!(output.stderr.starts_with(b"ebbcache: cannot use the auth file"));
+    }
+    let log = fs::read_to_string(folder.path().join("log")).unwrap();
+    assert_eq!(log.matches("ebbcache: cannot use the auth file").count(), 2);
+    assert_has_times(&log);
+
+    fs::write(folder.path().join("conf"), "logfile no/log").unwrap();
+    Server::spawn(program("--config conf").current_dir(&folder)).log_until("the log stays here");
+}
+
+#[test]
+fn under_systemd_d_does_not_fork_and_p_is_no_cause_for_a_warning() {
+    let mut command = program("-d -A -P /no/such/folder/pid");
+    let mut server = Server::spawn(command.env("NOTIFY_SOCKET", "/no/such/folder/notify"));
+    let stats = server.talk("stats\r\nshutdown\r\n");
+    assert!(stats.starts_with(&format!("STAT pid {}\r\n", server.child.id())));
+    assert!(!server.rest_of_log().contains("warning"));
+}
+
+#[test]
+fn a_child_that_the_server_inherits_leaves_no_zombie() {
+    // It waits for the end of its input.
+    let script = "exec 3<&0; cat <&3 & echo $! >&2; exec \"$0\" -p 0";
+    let mut command = Command::new("sh");
+    let mut server = Server::spawn(command.args(["-c", script, PROGRAM]).stdin(Stdio::piped()));
+    let child = format!("/proc/{}", server.early_log.lines().next().unwrap());
+    drop(server.child.stdin.take());
+    let is_gone = |_| {
+        std::thread::sleep(Duration::from_millis(10));
+        !fs::exists(&child).unwrap()
+    };
+    assert!((0..3000).any(is_gone));
 }
 
 #[test]

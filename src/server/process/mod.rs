@@ -5,6 +5,7 @@ pub mod daemon;
 pub mod held_signals;
 pub mod logger;
 pub mod pid_file;
+pub mod private_tmp;
 pub mod resources;
 pub mod sandbox;
 pub mod snapshot_file;

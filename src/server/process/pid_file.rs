@@ -38,17 +38,12 @@ impl PidFile {
     }
 
     /// As in memcached, a failure is only a warning.
-    pub fn write(&mut self, notices: &mut Vec<String>) {
+    pub fn write(&mut self) -> Result<(), String> {
         let file = self.file.take().map_or_else(|| open_or_replace(&self.path), Ok);
         let line = format!("{}\n", std::process::id());
-        match file
-            .and_then(|mut file| file.set_len(0).and_then(|()| file.write_all(line.as_bytes())))
-        {
-            Ok(()) => self.is_ours = true,
-            Err(error) => {
-                notices.push(format!("warning: cannot write the pid file {:?}: {error}", self.path))
-            }
-        }
+        file.and_then(|mut file| file.set_len(0).and_then(|()| file.write_all(line.as_bytes())))
+            .map(|()| self.is_ours = true)
+            .map_err(|error| format!("warning: cannot write the pid file {:?}: {error}", self.path))
     }
 }
 

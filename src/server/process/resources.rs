@@ -6,6 +6,7 @@ use std::io;
 use memmap2::MmapOptions;
 use nix::sched::{CpuSet, sched_setaffinity};
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, rlim_t, setrlimit};
+use nix::sys::signal::{SigHandler, Signal, signal};
 use nix::unistd::Pid;
 
 use crate::config::Config;
@@ -18,6 +19,7 @@ const OWN_MAPPING_BYTES: usize = 64 * KIB;
 /// Root may raise limits further, so this comes before the change of user. It may lower `-c`.
 pub fn claim(config: &mut Config) -> Result<(), StartError> {
     give_large_allocations_their_own_pages();
+    leave_no_zombies();
     fit_descriptor_limit(config);
     if let Some(cpu) = config.cpu {
         let mut set = CpuSet::new();
@@ -42,6 +44,12 @@ fn give_large_allocations_their_own_pages() {
         libc::mallopt(libc::M_MMAP_THRESHOLD, OWN_MAPPING_BYTES as i32);
         libc::mallopt(libc::M_MMAP_MAX, i32::MAX);
     }
+}
+
+/// A container's first process inherits every orphan in it, such as those of a health check.
+fn leave_no_zombies() {
+    // SAFETY: ignoring a signal installs no handler.
+    let _ = unsafe { signal(Signal::SIGCHLD, SigHandler::SigIgn) };
 }
 
 fn fit_descriptor_limit(config: &mut Config) {
@@ -90,10 +98,15 @@ fn lock_with_room_for(needed_bytes: usize) -> io::Result<()> {
     // Past the limit, allocations would fail later on, at a client's whim. So try it now.
     match MmapOptions::new().len(needed_bytes).no_reserve_swap().map_anon() {
         Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-            // SAFETY: as for `mlockall`.
-            unsafe { libc::munlockall() };
+            unlock_memory();
             Err(io::Error::other("the limit is too low"))
         }
         _ => Ok(()),
     }
+}
+
+/// Before Linux 5.18, locked pages cannot be given back.
+pub fn unlock_memory() {
+    // SAFETY: `munlockall` takes no pointer and changes no memory's contents.
+    unsafe { libc::munlockall() };
 }

@@ -91,6 +91,10 @@ impl Supervisor {
         }
     }
 
+    pub fn is_present(&self) -> bool {
+        self.link.is_some()
+    }
+
     pub fn watchdog(&self) -> Option<Watchdog> {
         let interval_ms = (self.feeding_interval?.as_millis() as u64).max(1);
         Some(Watchdog { link: self.link.clone()?, interval_ms, due_ms: 0 })
@@ -107,15 +111,15 @@ impl Supervisor {
     }
 
     /// Keeps a long load or save from timing out. It may be called at any rate.
+    ///
+    /// The extension holds for the watchdog too, which feeding it would set back to its usual time.
     pub fn report_progress(&mut self, status: &str) {
         let Some(link) = &self.link else { return };
         let interval = self.feeding_interval.unwrap_or(PROGRESS_INTERVAL).min(PROGRESS_INTERVAL);
         if self.last_progress.is_none_or(|last| last.elapsed() >= interval) {
             self.last_progress = Some(Instant::now());
             let micros = EXTENSION.as_micros();
-            link.send_if_room(&format!(
-                "EXTEND_TIMEOUT_USEC={micros}\nWATCHDOG=1\nSTATUS={status}\n"
-            ));
+            link.send_if_room(&format!("EXTEND_TIMEOUT_USEC={micros}\nSTATUS={status}\n"));
         }
     }
 }

@@ -22,18 +22,18 @@ impl Arena {
         Ok(Arena { map })
     }
 
-    /// Makes its start resident.
-    pub fn fault_in(&mut self, bytes: usize) {
-        if self.map.advise_range(Advice::PopulateWrite, 0, bytes).is_err() {
+    /// Makes a part resident.
+    pub fn fault_in(&mut self, part: Range<usize>) {
+        if self.map.advise_range(Advice::PopulateWrite, part.start, part.len()).is_err() {
             // Linux before 5.14.
-            let pages = self.map[..bytes].chunks_mut(SMALLEST_SYSTEM_PAGE_BYTES);
+            let pages = self.map[part].chunks_mut(SMALLEST_SYSTEM_PAGE_BYTES);
             pages.for_each(|page| page[0] = std::hint::black_box(page[0]));
         }
     }
 
-    pub fn fault_in_huge_pages(&mut self, bytes: usize) {
+    pub fn fault_in_huge_pages(&mut self, part: Range<usize>) {
         let _ = self.map.advise(Advice::HugePage);
-        self.fault_in(bytes);
+        self.fault_in(part);
         // The huge pages stay. Later faults, and holes that are given back, form no new ones.
         let _ = self.map.advise(Advice::NoHugePage);
     }

@@ -5,6 +5,7 @@ pub mod arena;
 pub mod chain;
 pub mod class;
 pub mod cut;
+mod drain;
 mod handle;
 pub mod header;
 pub mod item;

@@ -78,10 +78,11 @@ impl Memory {
         })
     }
 
-    /// Makes pages resident, in the given way, before any is taken.
-    pub fn fault_in(&mut self, pages: usize, fault_in: fn(&mut Arena, usize)) {
-        fault_in(&mut self.arena, (1 + pages) * PAGE_BYTES);
-        self.fresh_pages = pages;
+    /// Makes further pages resident, in the given way.
+    pub fn fault_in(&mut self, pages: usize, fault_in: fn(&mut Arena, Range<usize>)) {
+        let first = self.pages.len() + self.fresh_pages;
+        fault_in(&mut self.arena, first * PAGE_BYTES..(first + pages) * PAGE_BYTES);
+        self.fresh_pages += pages;
     }
 
     pub fn reach_bytes(&self) -> usize {

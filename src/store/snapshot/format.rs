@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 
-use crate::limits::{ITEM_LIMIT_RANGE, MAX_KEY_BYTES};
+use crate::limits::{ITEM_LIMIT_RANGE, KIB, MAX_KEY_BYTES};
 
 pub const MAGIC: &[u8; 8] = b"EBBSNAP\n";
 pub const VERSION: u32 = 1;
@@ -36,15 +36,40 @@ impl fmt::Display for LoadError {
     }
 }
 
+pub const WRONG_CHECKSUM: LoadError = LoadError::Damaged("its checksum is wrong");
+
+fn has_our_format(file: &File) -> bool {
+    let mut start = [0; MAGIC.len() + 4];
+    file.read_exact_at(&mut start, 0).is_ok()
+        && start.strip_prefix(MAGIC) == Some(&VERSION.to_le_bytes())
+}
+
 /// Spares the load of most files that were cut short. The checksum finds the others.
 pub fn check_ending(file: &File) -> Result<(), LoadError> {
-    let (mut start, mut ending) = ([0; MAGIC.len() + 4], [0; 1 + CHECKSUM_BYTES]);
+    let mut ending = [0; 1 + CHECKSUM_BYTES];
     let len = file.metadata().map_err(LoadError::Io)?.len();
-    let is_cut = file.read_exact_at(&mut start, 0).is_ok()
-        && start.strip_prefix(MAGIC) == Some(&VERSION.to_le_bytes())
+    let is_cut = has_our_format(file)
         && file.read_exact_at(&mut ending, len.saturating_sub(1 + CHECKSUM_BYTES as u64)).is_ok()
         && ending[0] != END_OF_ITEMS;
     if is_cut { Err(LoadError::Damaged("it does not end as a snapshot does")) } else { Ok(()) }
+}
+
+/// Reads the whole file, for a load that cannot be undone. False if it has another format.
+pub fn check_sum(file: &File, progress: &mut dyn FnMut()) -> Result<bool, LoadError> {
+    if !has_our_format(file) {
+        return Ok(false);
+    }
+    let (mut sum, mut buffer) = (crc32fast::Hasher::new(), vec![0; 256 * KIB]);
+    let end = file.metadata().map_err(LoadError::Io)?.len().saturating_sub(CHECKSUM_BYTES as u64);
+    for offset in (0..end).step_by(buffer.len()) {
+        progress();
+        buffer.truncate((end - offset) as usize);
+        file.read_exact_at(&mut buffer, offset).map_err(LoadError::Io)?;
+        sum.update(&buffer);
+    }
+    let mut stated = [0; CHECKSUM_BYTES];
+    file.read_exact_at(&mut stated, end).map_err(LoadError::Io)?;
+    if stated == sum.finalize().to_le_bytes() { Ok(true) } else { Err(WRONG_CHECKSUM) }
 }
 
 #[inline(always)]

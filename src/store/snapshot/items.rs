@@ -2,7 +2,9 @@
 
 use super::format::{NO_DEADLINE, Record};
 use crate::common::time::Deadline;
-use crate::store::{Attributes, Item, Key, Mark, Store};
+use crate::store::index::Index;
+use crate::store::memory::cut::PAGE_BYTES;
+use crate::store::{Attributes, Handle, Item, Key, Mark, Store};
 
 const SAVED_MARKS: [(Mark, u8); 3] = [(Mark::Fetched, 1), (Mark::Stale, 2), (Mark::Won, 4)];
 /// All are of one age, or else the most useful would be the oldest, as they come first.
@@ -15,6 +17,31 @@ impl Store {
             let items = self.memory.taken_in(page).map(|handle| self.item(handle));
             items.filter(|item| !item.deadline().has_passed(self.now))
         })
+    }
+
+    /// From here on, the store is good only for being saved.
+    pub(super) fn drop_index(&mut self) {
+        self.index = Index::new(0);
+    }
+
+    /// Each slot, with its item if that is live.
+    pub(super) fn items_to_drain(&self) -> impl Iterator<Item = (Handle, Option<Item<'_>>)> {
+        let is_live = |item: &Item| !item.deadline().has_passed(self.now);
+        let handles = self.memory.items_to_drain();
+        handles.map(move |handle| (handle, Some(self.item(handle)).filter(is_live)))
+    }
+
+    /// Frees items, and gives up to `bytes` back to the system. Returns how many it could not.
+    pub(super) fn give_back(
+        &mut self,
+        items: impl Iterator<Item = Handle>,
+        mut bytes: usize,
+    ) -> usize {
+        items.for_each(|handle| self.memory.free_item(handle));
+        while bytes >= PAGE_BYTES && self.memory.drain_a_page() {
+            bytes -= PAGE_BYTES;
+        }
+        bytes
     }
 
     /// Gives the same for an item each time, and the least for the most useful.

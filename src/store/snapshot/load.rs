@@ -6,6 +6,7 @@ use arrayvec::ArrayVec;
 
 use super::format::{
     CHECKSUM_BYTES, END_OF_ITEMS, LoadError, MAGIC, NO_DEADLINE, Preamble, Record, VERSION,
+    WRONG_CHECKSUM,
 };
 use super::input::Input;
 use super::items::RESTORED_EPOCH;
@@ -138,7 +139,7 @@ impl Store {
         loader.load_items(input)?;
         let (loaded, checksum) = (loader.loaded, input.checksum().to_le_bytes());
         if input.take::<CHECKSUM_BYTES>()? != checksum || input.has(1)? {
-            return Err(LoadError::Damaged("its checksum is wrong"));
+            return Err(WRONG_CHECKSUM);
         }
         self.flush(flush_at);
         Ok(loaded)

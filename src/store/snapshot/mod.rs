@@ -10,7 +10,7 @@ mod save;
 #[cfg(test)]
 mod tests;
 
-pub use format::{LoadError, MAGIC, check_ending};
+pub use format::{LoadError, MAGIC, check_ending, check_sum};
 pub use load::Loaded;
 pub use save::Destination;
 

@@ -1,13 +1,14 @@
 //! Writes a store's items, the most useful first.
 //!
 //! Sorting them would take memory beyond the limit, so they are dealt into bands of usefulness.
-//! One pass measures the bands, and a second writes each at its own place in the file.
+//! One pass measures the bands, and a second writes each at its own place in the file. That one
+//! gives memory back as it goes, since the file may take memory too.
 
 use std::io;
 
 use super::format::{END_OF_ITEMS, NO_DEADLINE, Preamble, Record};
 use crate::limits::KIB;
-use crate::store::Store;
+use crate::store::{Handle, Store};
 
 const BANDS: usize = 16;
 /// For each band. Writes end at multiples of it, which the page cache takes fastest.
@@ -15,12 +16,14 @@ const BUFFER_BYTES: usize = 128 * KIB;
 /// The bands' edges come from about this many pages, and four times as many of their items.
 const SAMPLED_PAGES: usize = 1024;
 const PAGES_PER_PROGRESS: usize = 256;
+/// Items are written and then freed in steps that stay in the CPU's cache.
+const STEP_BYTES: usize = 512 * KIB;
 
 /// Where a snapshot goes. Its first bytes are written first, and the others in any order.
 pub trait Destination {
     fn write_at(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()>;
 
-    /// Called every few megabytes while nothing is being written.
+    /// Called at least every few megabytes.
     fn note_progress(&mut self) {}
 }
 
@@ -94,29 +97,27 @@ impl Band {
 
 impl Store {
     /// Returns the number of items written.
-    pub fn save(&self, out: &mut impl Destination) -> io::Result<u64> {
+    pub fn save(mut self, out: &mut impl Destination) -> io::Result<u64> {
         let flush_in_ms = self.flush_at.remaining_ms(self.now).unwrap_or(NO_DEADLINE);
         let preamble =
             Preamble { unix_ms: self.now.unix_ms, last_cas: self.last_cas, flush_in_ms }.encode();
         out.write_at(0, &preamble)?;
 
-        let (edges, uselessness) = (self.edges(), self.uselessness());
+        self.drop_index();
+        let edges = self.edges();
         let (mut end, mut saved) = (preamble.len() as u64, 0);
         let mut bands = self.band_sizes(&edges, out).map(|bytes| {
             end += bytes;
             Band::at(end - bytes)
         });
-        for page in self.pages_of_items() {
-            for item in page {
-                let band = &mut bands[edges.band_of(uselessness(&item))];
-                band.push(&self.record_of(&item).encode(), out)?;
-                band.push(item.key(), out)?;
-                match item.value().as_slice() {
-                    Some(whole) => band.push(whole, out)?,
-                    None => item.value().try_for_each(|piece| band.push(piece, out))?,
-                }
-                saved += 1;
+        let (mut step, mut owed_bytes) = (Vec::new(), 0);
+        loop {
+            let (items, bytes) = self.write_a_step(&mut step, (&edges, &mut bands), out)?;
+            if step.is_empty() {
+                break;
             }
+            saved += items;
+            owed_bytes = self.give_back(step.drain(..), owed_bytes + bytes);
         }
 
         let mut sum = crc32fast::Hasher::new();
@@ -128,6 +129,35 @@ impl Store {
         sum.update(&[END_OF_ITEMS]);
         out.write_at(end, &[&[END_OF_ITEMS][..], &sum.finalize().to_le_bytes()].concat())?;
         Ok(saved)
+    }
+
+    /// Adds the items that it has passed to `step`. Returns how many it wrote, and their bytes.
+    fn write_a_step(
+        &self,
+        step: &mut Vec<Handle>,
+        (edges, bands): (&Edges, &mut [Band; BANDS]),
+        out: &mut impl Destination,
+    ) -> io::Result<(u64, usize)> {
+        let (uselessness, mut items, mut bytes) = (self.uselessness(), 0, 0);
+        for (handle, item) in self.items_to_drain() {
+            step.push(handle);
+            if let Some(item) = item {
+                let band = &mut bands[edges.band_of(uselessness(&item))];
+                let record = self.record_of(&item);
+                band.push(&record.encode(), out)?;
+                band.push(item.key(), out)?;
+                match item.value().as_slice() {
+                    Some(whole) => band.push(whole, out)?,
+                    None => item.value().try_for_each(|piece| band.push(piece, out))?,
+                }
+                (items, bytes) = (items + 1, bytes + record.whole_bytes());
+            }
+            if bytes >= STEP_BYTES || step.len() * Record::BYTES >= STEP_BYTES {
+                break;
+            }
+        }
+        out.note_progress();
+        Ok((items, bytes))
     }
 
     /// The first bands are the narrowest, so that a much smaller cache also gets the best items.

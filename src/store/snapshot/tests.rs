@@ -17,7 +17,7 @@ fn set(store: &mut Store, key: &[u8], value: &[u8], (flags, exptime): (u32, i64)
     store.write(store.key(key), value, &write).unwrap();
 }
 
-fn saved(store: &Store) -> Vec<u8> {
+fn saved(store: Store) -> Vec<u8> {
     let mut file = Vec::new();
     store.save(&mut file).unwrap();
     file
@@ -46,15 +46,16 @@ fn items_of_every_size_cross_the_buffers_unchanged() {
         let read = &keys[random.usize(..=number)];
         before.get(before.key(read.as_bytes()), None).unwrap();
     }
+    let describe = |store: &Store, key: &String| {
+        let item = store.peek(store.key(key.as_bytes())).unwrap();
+        (store.record_of(&item).encode(), item.value().to_vec())
+    };
+    let expected: Vec<_> = keys.iter().map(|key| describe(&before, key)).collect();
     let mut after = store(64);
-    let loaded = after.load(Trickle(&saved(&before), random)).unwrap();
+    let loaded = after.load(Trickle(&saved(before), random)).unwrap();
     assert_eq!(loaded, Loaded { items: 8000, expired: 0, left_out: 0 });
-    for key in &keys {
-        let [before, after] = [&before, &after].map(|store| {
-            let item = store.peek(store.key(key.as_bytes())).unwrap();
-            (store.record_of(&item).encode(), item.value().to_vec())
-        });
-        assert!(before == after, "{key}");
+    for (key, expected) in keys.iter().zip(expected) {
+        assert!(describe(&after, key) == expected, "{key}");
     }
     after.check_accounting();
 }
@@ -69,13 +70,13 @@ fn a_store_a_twentieth_the_size_still_gets_the_items_in_use() {
         large.get(large.key(&key), None).unwrap();
     }
     let mut small = store(2);
-    assert!(small.load(&saved(&large)[..]).unwrap().items < 2000);
+    assert!(small.load(&saved(large)[..]).unwrap().items < 2000);
     assert_eq!(in_use().filter(|key| small.peek(small.key(key)).is_none()).count(), 0);
 }
 
 #[test]
 fn an_empty_store_loads_unless_bytes_follow_its_checksum() {
-    let mut file = saved(&store(1));
+    let mut file = saved(store(1));
     assert_eq!(store(1).load(&file[..]).unwrap(), Loaded::default());
     file.push(0);
     assert!(matches!(store(1).load(&file[..]), Err(LoadError::Damaged(_))));

@@ -7,6 +7,7 @@ const GIB: usize = 1024 * MIB;
 #[test]
 fn memory_that_was_faulted_in_is_used_and_given_back_as_the_index_grows() {
     let mut store = store_with(4 * MIB, |settings| settings.fault_in_bytes = usize::MAX);
+    store.fault_in(&mut || {});
     let at_first = store.resident_page_bytes();
     assert!(at_first > 3800 * KIB);
     store.fill(0..30_000, 8, 0);

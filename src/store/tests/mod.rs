@@ -354,7 +354,7 @@ fn without_eviction_a_restart_at_the_same_size_loses_nothing() {
     let mut full = new_store(1);
     let stored =
         (0..).take_while(|&number| full.try_set(&name(number), b"0123456789", 0).is_ok()).count();
-    let file = saved(&full);
+    let file = saved(full);
     (2..6)
         .for_each(|seed| assert_eq!(new_store(seed).load(&file[..]).unwrap().items, stored as u64));
 }
@@ -388,7 +388,7 @@ fn every_eviction_is_logged_or_counted_while_someone_watches() {
     assert_eq!(store.take_evictions(|_| panic!("nobody watches")), 0);
 }
 
-fn saved(store: &Store) -> Vec<u8> {
+fn saved(store: Store) -> Vec<u8> {
     let mut file = Vec::new();
     store.save(&mut file).unwrap();
     file
@@ -452,7 +452,7 @@ fn a_smaller_store_loads_the_most_useful_items() {
     large.fill(30_000..30_001, 900_000, 0);
     (0..3).for_each(|_| _ = large.hits(5000..6000));
     let mut small = store_with(2 * MIB, |settings| settings.item_limit_bytes = 100 * KIB);
-    let loaded = small.load(&saved(&large)[..]).unwrap();
+    let loaded = small.load(&saved(large)[..]).unwrap();
     assert_eq!((loaded.items + loaded.left_out, loaded.items), (30_001, small.census.items as u64));
     assert_eq!(
         (small.hits(5000..6000), small.hits(28_000..30_000), small.hits(0..5000)),
@@ -467,7 +467,7 @@ fn a_planned_flush_survives_a_restart() {
     before.fill(0..5, 10, 0);
     before.flush(START.deadline(10));
     let mut after = store(1);
-    assert_eq!(after.load(&saved(&before)[..]).unwrap().items, 5);
+    assert_eq!(after.load(&saved(before)[..]).unwrap().items, 5);
     after.wait_ms(10_100);
     assert_eq!(after.hits(0..5), 0);
 }

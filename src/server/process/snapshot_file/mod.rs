@@ -8,17 +8,21 @@ mod transfer;
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Read};
 use std::ops::ControlFlow;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+
+use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
 
 use crate::common::time::Deadline;
 use crate::server::error::{Context, Exit, StartError};
 use crate::store::Store;
-use crate::store::snapshot::{LoadError, Loaded, MAGIC, Restored, check_ending};
-use transfer::{Progress, Reader, Writer};
+use crate::store::snapshot::{LoadError, Loaded, MAGIC, Restored, check_ending, check_sum};
+use transfer::{Behind, Progress, Reader, Writer};
 
 pub struct SnapshotFile {
     path: PathBuf,
+    /// There the file takes memory, so the load uses it up.
+    pub is_on_ram_disk: bool,
     /// Keeps a second server away, whose save would outdate ours.
     _lock: File,
 }
@@ -57,19 +61,19 @@ fn set_aside(path: &Path) -> io::Result<PathBuf> {
     fs::rename(path, &aside).map(|()| aside)
 }
 
-/// Frees a name, and keeps what was there unless it is the beginning of a snapshot.
-fn vacate(path: &Path) -> io::Result<()> {
-    let Ok(metadata) = path.symlink_metadata() else { return Ok(()) };
+/// Frees a name, and keeps what was there unless it is the beginning of a snapshot. True if it was.
+fn vacate(path: &Path) -> io::Result<bool> {
+    let Ok(metadata) = path.symlink_metadata() else { return Ok(false) };
     let mut start = Vec::new();
     let is_ours = metadata.is_file()
         && File::open(path).and_then(|file| file.take(8).read_to_end(&mut start)).is_ok()
         && MAGIC.starts_with(&start);
     if is_ours {
-        return fs::remove_file(path);
+        return fs::remove_file(path).map(|()| true);
     }
     let aside = set_aside(path)?;
     log::warn!("warning: {path:?} is not ours, and is kept as {aside:?}");
-    Ok(())
+    Ok(false)
 }
 
 impl SnapshotFile {
@@ -82,20 +86,26 @@ impl SnapshotFile {
         let in_use =
             |_| StartError::new(format_args!("another server is using the snapshot {path:?}"));
         lock.try_lock().map_err(in_use)?;
-        Ok(SnapshotFile { path, _lock: lock })
+        let is_on_ram_disk = fstatfs(&lock).is_ok_and(|disk| disk.filesystem_type() == TMPFS_MAGIC);
+        Ok(SnapshotFile { path, is_on_ram_disk, _lock: lock })
     }
 
     /// Fills an empty store, or leaves it empty and sets the file aside.
     ///
-    /// After an error, or a `Break` that `progress` asked for, the file is as it was, and the store
-    /// must be neither served nor saved.
+    /// After an error, or a `Break` that `progress` asked for, the store must be neither served
+    /// nor saved. The file is then as it was, unless it is on a RAM disk.
     pub fn load_into(
         &self,
         store: &mut Store,
         progress: Progress,
     ) -> Result<ControlFlow<(), Restored>, StartError> {
         let (path, draft) = (&self.path, self.draft());
-        vacate(&draft).context(format_args!("cannot remove {draft:?}"))?;
+        if vacate(&draft).context(format_args!("cannot remove {draft:?}"))? {
+            log::warn!(
+                "warning: the last server did not finish with {draft:?}, so those items are lost; \
+                 was it killed, for lack of memory or time?"
+            );
+        }
         let task = format!("cannot load the snapshot {path:?}");
         let nothing = Ok(ControlFlow::Continue(Restored::default()));
         match fs::metadata(path) {
@@ -107,9 +117,8 @@ impl SnapshotFile {
             Ok(metadata) if metadata.len() == 0 => return nothing,
             _ => {}
         }
-        let file = File::open(path).map_err(LoadError::Io);
-        let file = file.and_then(|file| check_ending(&file).map(|()| file));
-        let loaded = match file.map(|file| Reader::new(file, progress)) {
+        let file = self.open(progress);
+        let loaded = match file.map(|(file, behind)| Reader::new(file, behind, progress)) {
             Ok(mut reader) => match store.load(&mut reader) {
                 _ if reader.was_stopped => return Ok(ControlFlow::Break(())),
                 loaded => loaded,
@@ -133,25 +142,45 @@ impl SnapshotFile {
             }
             Err(error) => {
                 store.flush(Deadline::PAST);
-                let aside = set_aside(path)
+                let aside = set_aside(if is_taken(&draft) { &draft } else { path })
                     .context(format_args!("{task}: {error}; and cannot rename it"))?;
+                let cost = if self.is_on_ram_disk { ", where it takes memory" } else { "" };
                 log::warn!(
-                    "warning: {task}: {error}; it is kept as {aside:?}, and the cache starts empty"
+                    "warning: {task}: {error}; it is kept as {aside:?}{cost}, and the cache starts empty"
                 );
                 Ok(ControlFlow::Continue(Restored { items: 0, was_set_aside: true }))
             }
         }
     }
 
+    /// A file that is to be used up is checked first, and goes back to being the draft.
+    fn open(&self, progress: Progress) -> Result<(File, Behind), LoadError> {
+        let file = File::open(&self.path).map_err(LoadError::Io)?;
+        check_ending(&file)?;
+        // Under another name, it is somebody's copy.
+        if self.is_on_ram_disk
+            && file.metadata().is_ok_and(|metadata| metadata.nlink() == 1)
+            && let Ok(writable) = private().read(true).open(&self.path)
+            && check_sum(&file, &mut || _ = progress())?
+        {
+            fs::rename(&self.path, self.draft()).map_err(LoadError::Io)?;
+            return Ok((writable, Behind::PunchHoles));
+        }
+        Ok((file, Behind::DropFromCache))
+    }
+
     /// Must be done before the first request is served.
     pub fn retire(&self) -> Result<(), StartError> {
-        let removed = vacate(&self.path).and_then(|()| self.sync_directory());
+        let removed = vacate(&self.path).and_then(|_| vacate(&self.draft()));
+        let removed = removed.and_then(|_| self.sync_directory());
         removed.context(format_args!("cannot remove the loaded snapshot {:?}", self.path))
     }
 
-    pub fn save(self, store: &Store, progress: Progress) -> Result<(), StartError> {
+    pub fn save(self, store: Store, progress: Progress) -> Result<(), StartError> {
+        // The first touch of the disk may stall already.
+        let _ = progress();
         let (draft, task) = (self.draft(), format!("cannot save the snapshot {:?}", self.path));
-        let file = vacate(&draft).and_then(|()| private().create_new(true).open(&draft));
+        let file = vacate(&draft).and_then(|_| private().create_new(true).open(&draft));
         let mut writer = Writer::new(file.context(&task)?, progress);
         let saved = store.save(&mut writer).and_then(|items| {
             writer.sync()?;

@@ -29,7 +29,8 @@ impl Folder {
 
     /// Without the lock, which a process that another test has just forked may hold for a moment.
     fn snapshot(&self) -> SnapshotFile {
-        SnapshotFile { path: self.0.path().join("cache"), _lock: tempfile::tempfile().unwrap() }
+        let path = self.0.path().join("cache");
+        SnapshotFile { path, is_on_ram_disk: false, _lock: tempfile::tempfile().unwrap() }
     }
 
     fn restore(&self) -> Result<Restored, Exit> {
@@ -101,7 +102,7 @@ fn an_unfinished_save_is_removed_but_a_stranger_of_its_name_is_kept() {
 #[test]
 fn a_save_keeps_a_file_that_has_come_since_the_start() {
     let folder = Folder::with(&[("cache", b"some notes")]);
-    folder.snapshot().save(&store(), &mut || ControlFlow::Continue(())).unwrap();
+    folder.snapshot().save(store(), &mut || ControlFlow::Continue(())).unwrap();
     assert_eq!(fs::read(folder.0.path().join("cache.bad")).unwrap(), b"some notes");
     assert_eq!(folder.restore(), Ok(Restored::default()));
 }
@@ -117,9 +118,39 @@ fn progress_is_reported_and_can_stop_a_load_but_not_a_save() {
         calls += 1;
         if calls % 3 == 0 { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     };
-    folder.snapshot().save(&full, &mut stop_at_the_third).unwrap();
+    folder.snapshot().save(full, &mut stop_at_the_third).unwrap();
     let stopped = folder.snapshot().load_into(&mut store(), &mut stop_at_the_third);
     assert!(stopped.unwrap().is_break());
     assert!(calls > 6, "{calls}");
     assert_eq!(folder.restore(), Ok(Restored { items: 50, was_set_aside: false }));
+}
+
+#[test]
+fn on_a_ram_disk_only_a_sound_file_with_one_name_is_used_up() {
+    let (folder, mut full, value) = (Folder::with(&[]), store(), vec![1; MIB / 2]);
+    for key in 1..=10 {
+        full.write(full.key(&[key]), &value, &Write::new(Mode::Set, 0, Deadline::NEVER)).unwrap();
+    }
+    let mut sound = Vec::new();
+    full.save(&mut sound).unwrap();
+    let snapshot = SnapshotFile { is_on_ram_disk: true, ..folder.snapshot() };
+    let start = |bytes: &[u8]| {
+        folder.write("cache", bytes);
+        let loaded = snapshot.load_into(&mut store(), &mut || ControlFlow::Continue(()));
+        let restored = loaded.map_err(|error| error.exit())?.continue_value().unwrap();
+        snapshot.retire().map(|()| restored).map_err(|error| error.exit())
+    };
+    let loaded = Ok(Restored { items: 10, was_set_aside: false });
+    assert_eq!(start(&sound), loaded);
+    folder.assert_holds(&[]);
+
+    let changed = |at: usize| [&sound[..at], &[2], &sound[at + 1..]].concat();
+    let (newer, damaged) = (changed(MAGIC.len()), changed(4 * MIB));
+    assert_eq!(start(&damaged), SET_ASIDE);
+    assert_eq!(start(&newer), Err(Exit::NewerSnapshot));
+    folder.assert_holds(&[("cache", &newer), ("cache.bad", &damaged)]);
+
+    fs::hard_link(&snapshot.path, folder.0.path().join("copy")).unwrap();
+    assert_eq!(start(&sound), loaded);
+    folder.assert_holds(&[("copy", &sound), ("cache.bad", &damaged)]);
 }

@@ -7,7 +7,7 @@ use std::ops::ControlFlow;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 
-use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
+use nix::fcntl::{FallocateFlags, PosixFadviseAdvice, fallocate, posix_fadvise};
 
 use crate::limits::MIB;
 use crate::store::snapshot::Destination;
@@ -16,9 +16,22 @@ use crate::store::snapshot::Destination;
 pub type Progress<'a> = &'a mut dyn FnMut() -> ControlFlow<()>;
 
 const STEP_BYTES: u64 = 8 * MIB as u64;
+/// Small against the smallest caches, as on a RAM disk this much is held twice.
+const HOLE_STEP_BYTES: u64 = MIB as u64;
+/// Stays in a file that is used up, so that it is still known as ours.
+const KEPT_BYTES: u64 = 4096;
+
+/// The items take the memory that their file gives up, so none is needed twice.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Behind {
+    DropFromCache,
+    /// For a RAM disk, where the cache is all that there is of the file.
+    PunchHoles,
+}
 
 pub struct Reader<'a> {
     file: File,
+    behind: Behind,
     progress: Progress<'a>,
     read: u64,
     next_step: u64,
@@ -26,8 +39,22 @@ pub struct Reader<'a> {
 }
 
 impl Reader<'_> {
-    pub fn new(file: File, progress: Progress) -> Reader {
-        Reader { file, progress, read: 0, next_step: 0, was_stopped: false }
+    pub fn new(file: File, behind: Behind, progress: Progress) -> Reader {
+        Reader { file, behind, progress, read: 0, next_step: 0, was_stopped: false }
+    }
+
+    /// A failure costs only memory.
+    fn give_up(&self, end: u64) {
+        let _ = match self.behind {
+            Behind::DropFromCache => {
+                posix_fadvise(&self.file, 0, end as _, PosixFadviseAdvice::POSIX_FADV_DONTNEED)
+            }
+            Behind::PunchHoles => {
+                let hole =
+                    FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+                fallocate(&self.file, hole, KEPT_BYTES as _, (end - KEPT_BYTES) as _)
+            }
+        };
     }
 }
 
@@ -38,14 +65,14 @@ impl Read for Reader<'_> {
             if self.was_stopped {
                 return Err(io::Error::other("the load was stopped"));
             }
-            // The items take the memory that their file gives up, so none is needed twice.
-            if self.read > 0 {
-                let advice = PosixFadviseAdvice::POSIX_FADV_DONTNEED;
-                let _ = posix_fadvise(&self.file, 0, self.next_step as _, advice);
+            if self.next_step > 0 {
+                self.give_up(self.next_step);
             }
-            self.next_step = (self.read + 1).next_multiple_of(STEP_BYTES);
+            let step = if self.behind == Behind::PunchHoles { HOLE_STEP_BYTES } else { STEP_BYTES };
+            self.next_step = (self.read + 1).next_multiple_of(step);
         }
-        self.file.read(buffer).inspect(|&read| self.read += read as u64)
+        let most = buffer.len().min((self.next_step - self.read) as usize);
+        self.file.read(&mut buffer[..most]).inspect(|&read| self.read += read as u64)
     }
 }
 

@@ -1,3 +1,5 @@
+mod files;
+
 use std::fs;
 
 use super::memory::Memory;
@@ -10,7 +12,7 @@ const GIB: usize = 1024 * MIB;
 /// The line is split as a shell would.
 fn try_config(environment: &Environment, line: &str) -> Result<Config, String> {
     match parse_in(environment, shlex::split(line).unwrap()).map_err(|error| error.to_string())? {
-        Invocation::Serve(config) => Ok(*config),
+        Invocation::Serve(config) | Invocation::Check(config) => Ok(*config),
         Invocation::Print(text) => Err(text),
     }
 }
