@@ -31,14 +31,25 @@ find_listener() {
     done
 }
 
+# The kernel accepts a connection, but only the server closes it once ours has ended. That needs no
+# login, no certificate and no knowledge of the protocol. BusyBox's `timeout` would leave an orphan.
+closes_its_end() {
+    nc "$1" "$2" </dev/null &
+    probe=$!
+    for _ in $(seq 30); do
+        kill -0 $probe 2>/dev/null || break
+        sleep 0.1
+    done
+    kill $probe 2>/dev/null
+    wait $probe
+}
+
 server=${EBBCACHE_SERVER:-$(find_listener 2>/dev/null)}
 case $server in
     '') echo "ebbcache is not listening" ;;
     */*) ebbcache-cli -s "$server" ping && exit 0 ;;
     *)
-        # The kernel accepts a connection, but only the server closes it once ours has ended.
-        # That needs no login, no certificate and no knowledge of the protocol.
-        timeout 3 nc "$(echo "${server%:*}" | tr -d '[]')" "${server##*:}" </dev/null && exit 0
+        closes_its_end "$(echo "${server%:*}" | tr -d '[]')" "${server##*:}" && exit 0
         echo "no answer from $server"
         ;;
 esac

@@ -32,14 +32,13 @@ offers() {
 
 # Starts what the unit would, as its user and with its options, behind a socket as systemd's.
 start_service() {
-    local unit=/usr/lib/systemd/system/ebbcache.service user options command
+    local unit=/usr/lib/systemd/system/ebbcache.service user command
     user=$(sed -n 's/^User=//p' $unit)
-    options=$(sed -n 's/^EnvironmentFile=-//p' $unit)
     command=$(sed -n 's/^ExecStart=//p' $unit)
     install -d -o "$user" -m 700 "/var/lib/$(sed -n 's/^StateDirectory=//p' $unit)"
     rm -f "$EBBCACHE_SERVER"
     systemd-socket-activate -l "$EBBCACHE_SERVER" setpriv --reuid "$user" --regid "$user" \
-        --clear-groups sh -c ". $options && exec $command" &
+        --clear-groups sh -c "exec $command" &
     server=$!
     eventually ebbcache-cli ping
 }
@@ -76,6 +75,13 @@ for shell in bash zsh fish; do
     offers $shell 'ebbcache-bench --protocol me' meta
 done
 
+echo "memcached's settings, alone and pasted"
+stock=/usr/share/memcached/memcached.conf.default
+printf '%s\n' '-m 256' '-l 10.9.8.7' | cat /etc/ebbcache/ebbcache.conf $stock - >"$scratch/pasted"
+ebbcache --config $stock --check | grep -x -e '--memory-limit 64'
+[ "$(ebbcache --config "$scratch/pasted" --check | grep -cE 'limit 256|10.9.8.7:|/snapshot')" = 3 ] ||
+    fail "a pasted setting was lost"
+
 echo "serving, over a restart"
 export EBBCACHE_SERVER=$scratch/socket
 start_service
@@ -96,7 +102,7 @@ address=$(grep -oP 'listening on \K[\d.:]+\d' "$scratch/log")
 ebbcache-cli -s "$address" --tls-ca "$scratch/certificate" ping
 stop_server
 
-systemctl enable ebbcache.service ebbcache.socket
+systemctl enable ebbcache.service ebbcache.socket ebbcache@0.service
 run_documented 'apt purge ebbcache'
 left=$(find /etc /usr/bin /usr/lib/systemd /usr/share /var/lib -name '*ebbcache*')
 [ -z "$left" ] || fail "the purge left $left"

@@ -54,6 +54,10 @@ cli -s 127.0.0.2:11211 ping
 kill -STOP "$server"
 ! is_healthy &>/dev/null || fail "healthy while it hangs"
 kill -CONT "$server"
+# This script is the first process, and so inherits what a check leaves behind.
+is_healthy
+read -ra children </proc/1/task/1/children || true
+[ "${children[*]}" = "$server" ] || fail "the health check leaves an orphan"
 stop
 
 for line in '-m 100' 'memcached -m 100' 'memcached --memory-limit=100 -u memcache -t 4'; do
