@@ -13,11 +13,15 @@ pub struct Config {
     pub udp_listeners: Vec<Endpoint>,
     /// Nothing named an address, so it is loopback.
     pub has_default_address: bool,
+    /// There was no `-p`.
+    pub has_default_port: bool,
     /// Where HTTP is served.
     pub metrics: Option<Endpoint>,
     /// With one, there are no TCP or UDP listeners.
     pub unix_socket: Option<PathBuf>,
     pub unix_mode: u32,
+    /// There was no `-a`.
+    pub has_default_mode: bool,
     /// For listeners that name none.
     pub protocol: Protocol,
     pub backlog: i32,

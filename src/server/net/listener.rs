@@ -43,13 +43,16 @@ impl Sockets {
             datagrams: bind_all(&mut config.udp_listeners, Type::DGRAM)?,
             metrics: bind_all(config.metrics.as_mut_slice(), Type::STREAM)?,
         };
-        if let Some(mark) = config.socket_mark {
-            let mut listeners = sockets.streams.iter().chain(&sockets.datagrams);
-            if let Err(error) = listeners.try_for_each(|listener| listener.socket.set_mark(mark)) {
-                config.notices.push(format!("warning: -o sock_cookie_id has no effect: {error}"));
-            }
-        }
+        sockets.mark(config);
         Ok(sockets)
+    }
+
+    pub(super) fn mark(&self, config: &mut Config) {
+        let Some(mark) = config.socket_mark else { return };
+        let mut listeners = self.streams.iter().chain(&self.datagrams);
+        if let Err(error) = listeners.try_for_each(|listener| listener.socket.set_mark(mark)) {
+            config.notices.push(format!("warning: -o sock_cookie_id has no effect: {error}"));
+        }
     }
 
     pub fn bind_unix(&mut self, config: &Config) -> Result<(), StartError> {
@@ -133,17 +136,13 @@ impl Listener {
     }
 
     pub(super) fn on_unix(socket: Socket, address: &SockAddr, protocol: Protocol) -> Listener {
-        let place = match address.as_abstract_namespace() {
-            Some(name) => format!("@{}", String::from_utf8_lossy(name)),
-            None => address.as_pathname().unwrap_or(Path::new("")).display().to_string(),
-        };
         Listener {
             socket,
             protocol,
             uses_tls: false,
             client_certificates: ClientCertificates::Ignored,
             address: None,
-            name: format!("unix:{place}").into(),
+            name: format!("unix:{}", unix_place(address)).into(),
             unix_path: None,
         }
     }
@@ -193,7 +192,14 @@ impl Drop for Listener {
     }
 }
 
-fn resolve(host: &str) -> Result<Vec<SocketAddr>, StartError> {
+pub(super) fn unix_place(address: &SockAddr) -> String {
+    match address.as_abstract_namespace() {
+        Some(name) => format!("@{}", String::from_utf8_lossy(name)),
+        None => address.as_pathname().unwrap_or(Path::new("")).display().to_string(),
+    }
+}
+
+pub(super) fn resolve(host: &str) -> Result<Vec<SocketAddr>, StartError> {
     if host == "*" {
         return Ok(vec![(Ipv4Addr::UNSPECIFIED, 0).into(), (Ipv6Addr::UNSPECIFIED, 0).into()]);
     }

@@ -11,7 +11,7 @@ use std::os::fd::AsRawFd;
 use arrayvec::ArrayVec;
 use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
-use socket2::Socket;
+use socket2::{Socket, Type};
 
 use super::listener::Listener;
 use crate::common::time::Now;
@@ -60,9 +60,7 @@ impl Udp {
 
     fn new(sockets: impl IntoIterator<Item = (Socket, Protocol)>) -> Option<Udp> {
         let port = |(socket, protocol): (Socket, _)| {
-            // The system caps both, and a smaller buffer only loses more of a burst.
-            let _ = socket.set_recv_buffer_size(UDP_SOCKET_BUFFER_BYTES);
-            let _ = socket.set_send_buffer_size(UDP_SOCKET_BUFFER_BYTES);
+            let _ = grow_buffers(&socket);
             Port { socket, protocol, is_readable: false }
         };
         let ports: Vec<_> = sockets.into_iter().map(port).collect();
@@ -122,4 +120,19 @@ impl Udp {
             self.inbox.datagrams().map(|datagram| datagram.len() as u64).sum::<u64>();
         self.run.restart(port.protocol);
     }
+}
+
+/// A smaller buffer only loses more of a burst. The system caps what we ask for, but not what
+/// systemd does, so a spare socket shows whether asking would shrink a buffer.
+fn grow_buffers(socket: &Socket) -> io::Result<()> {
+    let spare = Socket::new(socket.domain()?, Type::DGRAM, None)?;
+    spare.set_recv_buffer_size(UDP_SOCKET_BUFFER_BYTES)?;
+    spare.set_send_buffer_size(UDP_SOCKET_BUFFER_BYTES)?;
+    if spare.recv_buffer_size()? > socket.recv_buffer_size()? {
+        socket.set_recv_buffer_size(UDP_SOCKET_BUFFER_BYTES)?;
+    }
+    if spare.send_buffer_size()? > socket.send_buffer_size()? {
+        socket.set_send_buffer_size(UDP_SOCKET_BUFFER_BYTES)?;
+    }
+    Ok(())
 }
