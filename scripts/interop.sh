@@ -9,7 +9,8 @@ PATH=$PATH:/usr/sbin
 packages=(
     libmemcached-tools libspymemcached-java memcached ncat netcat-openbsd netcat-traditional
     libsasl2-modules nginx-light nutcracker openssl php-cli php-memcached postgresql prometheus
-    python3-django python3-pylibmc python3-pymemcache python3-pytest ruby ruby-dalli systemd
+    python3-cryptography python3-django python3-pylibmc python3-pymemcache python3-pytest ruby
+    ruby-dalli systemd
 )
 command -v javac >/dev/null || packages+=(default-jdk-headless)
 command -v npm >/dev/null || packages+=(npm)

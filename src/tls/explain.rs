@@ -7,9 +7,12 @@ use rustls::{
     AlertDescription as Alert, CertificateError, Error, InvalidMessage, PeerIncompatible,
     PeerMisbehaved,
 };
+use webpki::Error as Webpki;
 
 use super::identity::Identity;
 use super::remedy::{NEW_KEY, reissue, word};
+use super::rules::Flaw;
+use super::trust::Refusal;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Role {
@@ -18,7 +21,7 @@ pub enum Role {
 }
 
 impl Role {
-    fn name(self) -> &'static str {
+    pub(super) fn name(self) -> &'static str {
         if self == Role::Server { "server" } else { "client" }
     }
 
@@ -83,14 +86,27 @@ impl Explainer {
         let renew = reissue(&their_key, self.peer.extension());
         let pin_or_renew =
             format!("add it to that file (cat {theirs} >> {}), or reissue it: {renew}", word(file));
+        let check = format!(
+            "check with: openssl verify -auth_level 2 -purpose ssl{} -CAfile {} -untrusted {theirs} \
+             {theirs}",
+            self.peer.name(),
+            word(file)
+        );
+        let bad_signature = format!(
+            "or handshake has a signature that does not hold under {file:?}, or is by an RSA key \
+             of under 2048 bits; {check}"
+        );
+        let unsupported = format!(
+            "has a kind of key or signature in its chain that is not supported, such as SHA-1; \
+             reissue it ({renew}), if need be for a new key: {NEW_KEY}"
+        );
         match error {
             UnknownIssuer => format!(
                 "is neither in {file:?} nor signed by one that is; add its authority to that \
-                 file, and check with: openssl verify -CAfile {} {theirs}",
-                word(file)
+                 file, and {check}"
             ),
-            Expired | ExpiredContext { .. } => format!("has expired; reissue it: {renew}"),
-            NotValidYetContext { .. } => {
+            Expired => format!("has expired; reissue it: {renew}"),
+            NotValidYet => {
                 format!(
                     "is not valid yet; compare the clock with: openssl x509 -noout -dates -in {theirs}"
                 )
@@ -108,32 +124,35 @@ impl Explainer {
                     reissue(&their_key, &format!("subjectAltName={kind}:{}", expected.to_str()))
                 )
             }
-            InvalidPurpose | InvalidPurposeContext { .. } => {
-                format!(
-                    "has an extendedKeyUsage that is not for a {}; reissue it: {renew}",
-                    self.peer.name()
-                )
-            }
-            BadSignature => format!(
-                "or handshake has a signature that does not hold under {file:?}, or is by an RSA \
-                 key of under 2048 bits; check with: openssl verify -auth_level 2 -CAfile {} {theirs}",
-                word(file)
-            ),
+            BadSignature => bad_signature,
             UnsupportedSignatureAlgorithmContext { .. }
-            | UnsupportedSignatureAlgorithmForPublicKeyContext { .. } => format!(
-                "has a kind of key or signature that is not supported, such as SHA-1; reissue \
-                 it ({renew}), if need be for a new key: {NEW_KEY}"
-            ),
+            | UnsupportedSignatureAlgorithmForPublicKeyContext { .. } => unsupported,
             Other(cause) => match cause.0.downcast_ref() {
-                Some(webpki::Error::UnsupportedCertVersion) => format!(
+                Some(Refusal::Peer(flaw)) => format!("{flaw}; reissue it: {renew}"),
+                Some(Refusal::Authority(name, flaw)) => {
+                    let name = String::from_iter(name.chars().take(64));
+                    format!("rests on the authority {name:?}, which {flaw}; {check}")
+                }
+                Some(Refusal::UnlistedVersion1) => format!(
                     "is X.509 version 1, which counts only if it is itself in {file:?}; {pin_or_renew}"
                 ),
-                Some(webpki::Error::CaUsedAsEndEntity) => format!(
+                Some(Refusal::UnlistedAuthority) => format!(
                     "is self-signed or an authority's (CA:TRUE), which counts only if it is \
-                     itself in {file:?}; {pin_or_renew}"
+                     itself in {file:?}, where an authority can sign others in; {pin_or_renew}"
                 ),
-                Some(cause) => format!("is refused: {}; reissue it: {renew}", words(cause)),
-                None => "is refused".into(),
+                Some(Refusal::LongChain) => {
+                    format!("has over six intermediates; reissue it: {renew}")
+                }
+                Some(Refusal::Webpki(cause)) => match cause {
+                    Webpki::InvalidSignatureForPublicKey => bad_signature,
+                    Webpki::UnsupportedSignatureAlgorithmContext(_)
+                    | Webpki::UnsupportedSignatureAlgorithmForPublicKeyContext(_) => unsupported,
+                    Webpki::NameConstraintViolation => {
+                        format!("rests on an authority that {}; {check}", Flaw::NameConstraints)
+                    }
+                    _ => format!("or one in its chain is refused: {}; {check}", words(cause)),
+                },
+                None => format!("is refused: {}; reissue it: {renew}", words(&cause.0)),
             },
             other => format!("is refused: {}; reissue it: {renew}", words(other)),
         }
@@ -152,6 +171,12 @@ impl Explainer {
         );
         let said = words(&alert);
         let identity = match &self.identity {
+            _ if alert == Alert::HandshakeFailure && self.peer == Role::Server => {
+                return format!(
+                    "broke off with the alert \"{said}\"; it may want a certificate, or have a \
+                     suite or kind of key that is not supported, such as P-521 in TLS 1.2"
+                );
+            }
             _ if !is_about_our_certificate => {
                 return format!("broke off with the alert \"{said}\"");
             }
@@ -164,7 +189,7 @@ impl Explainer {
         let pin_or_renew = format!("have it trust that very file, or reissue it: {renew}");
         let advice = match alert {
             Alert::CertificateExpired => format!("reissue it: {renew}"),
-            _ if certificate.is_authority => {
+            _ if certificate.extensions.is_authority == Some(true) => {
                 format!("it is self-signed or an authority's; {pin_or_renew}")
             }
             _ if certificate.is_version_1 => format!("it is X.509 version 1; {pin_or_renew}"),
@@ -184,7 +209,9 @@ fn meaning_of_lack(lack: &PeerIncompatible) -> &'static str {
             "has no cipher suite that is allowed here and fits the key; it needs ECDHE with \
              AES-GCM or ChaCha20, within any ssl_ciphers"
         }
-        NoKxGroupsInCommon => "has none of the key exchange groups X25519, P-256 and P-384",
+        NoKxGroupsInCommon => {
+            "has none of the key exchange groups X25519MLKEM768, X25519, P-256 and P-384"
+        }
         NoSignatureSchemesInCommon | NoCertificateRequestSignatureSchemesInCommon => {
             "cannot check signatures by our kind of key"
         }

@@ -5,13 +5,16 @@ mod explain;
 mod identity;
 mod pem;
 mod remedy;
+mod rules;
 #[cfg(all(test, feature = "client"))]
 mod tests;
 mod trust;
+mod verifier;
 
 pub use explain::{Explainer, Role};
 pub use identity::Identity;
 pub use rustls::crypto::aws_lc_rs::default_provider as provider;
+pub use trust::Trust;
+pub use verifier::ClientVerifier;
 #[cfg(feature = "client")]
-pub use trust::ServerVerifier;
-pub use trust::{ClientVerifier, Trust};
+pub use verifier::ServerVerifier;

@@ -28,11 +28,13 @@ pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String>
         let certificates: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&file).collect();
         let name = word(path);
         Err(match certificates {
+            // Even among others, as such a one may bar what they allow.
+            _ if holds(&file, "BEGIN TRUSTED CERTIFICATE") => format!(
+                "it has OpenSSL's trust settings; drop them from each certificate that has them: \
+                 openssl x509 -in {name} -out new.crt"
+            ),
             Ok(certificates) if !certificates.is_empty() => return Ok(certificates),
             Err(_) => DAMAGED.into(),
-            Ok(_) if holds(&file, "BEGIN TRUSTED CERTIFICATE") => format!(
-                "it has OpenSSL's trust settings; drop them: openssl x509 -in {name} -out new.crt"
-            ),
             Ok(_) if file.first() == Some(&SEQUENCE) => {
                 format!(
                     "it is not PEM; convert it: openssl x509 -inform DER -in {name} -out new.crt"

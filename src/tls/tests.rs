@@ -124,14 +124,14 @@ fn a_pin_keeps_to_the_names_and_purposes_that_it_lists() {
     named("named.crt", Some("cache")).assert_refused("is not for cache,");
     assert_eq!(named("version-1.crt", Some("CACHE")).outcome(), Ok(()));
     named("version-1.crt", Some("other")).assert_refused("is not for other, but for cache;");
-    named("constrained.crt", None).assert_refused("CA:TRUE");
+    named("constrained.crt", None).assert_refused("is not for 127.0.0.1");
     Handshake::pinned(Role::Client, "named.crt").assert_refused("not for a client");
 }
 
 #[test]
 fn a_pin_holds_from_its_first_second_to_its_last() {
     let der = &pem::certificates(&fixture("version-1.crt")).unwrap()[0];
-    let Certificate { not_before, not_after, .. } = Certificate::parse(der).unwrap();
+    let (not_before, not_after) = Certificate::parse(der).unwrap().dates.unwrap();
     let (first, last) = (not_before.as_secs(), not_after.as_secs());
     assert_eq!(last - first, 36_500 * 24 * 60 * 60);
     let verifier = ClientVerifier::mandatory(trusting("version-1.crt"));
@@ -139,9 +139,25 @@ fn a_pin_holds_from_its_first_second_to_its_last() {
         verifier.verify_client_cert(der, &[], UnixTime::since_unix_epoch(Duration::from_secs(secs)))
     };
     assert!(at(first).is_ok() && at(last).is_ok());
-    assert!(at(first - 1).unwrap_err().to_string().contains("not valid yet"));
-    let expired = at(last + 1).unwrap_err();
-    assert!(matches!(expired, Error::InvalidCertificate(CertificateError::ExpiredContext { .. })));
+    assert_eq!(at(first - 1).unwrap_err(), CertificateError::NotValidYet.into());
+    assert_eq!(at(last + 1).unwrap_err(), CertificateError::Expired.into());
+    let has_lapsed =
+        |secs| verifier.has_lapsed(UnixTime::since_unix_epoch(Duration::from_secs(secs)));
+    assert!(!has_lapsed(last) && has_lapsed(last + 1));
+}
+
+#[test]
+fn no_damage_to_a_certificate_panics_or_gets_it_in() {
+    let verifier = ClientVerifier::mandatory(trusting("self-signed.crt"));
+    let now = Year2030.current_time().unwrap();
+    for name in ["self-signed.crt", "named.crt", "constrained.crt", "version-1.crt"] {
+        let whole = &pem::certificates(&fixture(name)).unwrap()[0];
+        for (place, flip) in (0..whole.len()).flat_map(|at| [1, 0x20, 0x80].map(|bit| (at, bit))) {
+            let mut damaged = whole.to_vec();
+            damaged[place] ^= flip;
+            assert!(verifier.verify_client_cert(&damaged.into(), &[], now).is_err());
+        }
+    }
 }
 
 #[test]

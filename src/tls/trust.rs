@@ -1,243 +1,168 @@
-//! Whose certificates are accepted.
+//! Whose certificates are accepted: nobody's that OpenSSL would refuse.
 //!
-//! Each certificate in the file is an authority, and webpki checks what it has signed. It is also
-//! pinned: a peer may show that very certificate. A pin lets nobody new in, as whoever holds its key
-//! could sign any certificate that they like. The peer proves that it holds the key either way.
+//! Unlike OpenSSL, a chain may end at any listed certificate, also at the peer's own.
 
 use std::path::Path;
 use std::sync::Arc;
 
-use rustls::client::danger::HandshakeSignatureValid;
-use rustls::crypto::{self, WebPkiSupportedAlgorithms};
 use rustls::pki_types::{CertificateDer, UnixTime};
-use rustls::server::WebPkiClientVerifier;
-use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
-use rustls::{
-    CertificateError, DigitallySignedStruct, DistinguishedName, Error, RootCertStore,
-    SignatureScheme,
-};
+use rustls::{CertificateError, DistinguishedName, Error, OtherError};
+use webpki::{EndEntityCert, KeyUsage, VerifiedPath};
 
-use super::certificate::{self, Certificate};
+use super::certificate::Certificate;
+use super::explain::Role;
 use super::remedy::word;
+use super::rules::{self, Flaw};
 use super::{pem, provider};
 
+/// The peer's, six intermediates and a root, which is all that webpki takes.
+const MAX_CHAIN_CERTIFICATES: usize = 8;
+
+/// The certificates of a trusted file.
 #[derive(Debug)]
 pub struct Trust {
-    authorities: Arc<RootCertStore>,
-    pins: Vec<Certificate>,
+    listed: Vec<Certificate>,
 }
 
-fn algorithms() -> WebPkiSupportedAlgorithms {
-    provider().signature_verification_algorithms
+#[derive(Debug)]
+pub enum Refusal {
+    Peer(Flaw),
+    /// With its common name, which may be a stranger's text.
+    Authority(String, Flaw),
+    UnlistedVersion1,
+    UnlistedAuthority,
+    LongChain,
+    Webpki(webpki::Error),
+}
+
+impl std::fmt::Display for Refusal {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        std::fmt::Debug::fmt(self, f)
+    }
+}
+
+impl std::error::Error for Refusal {}
+
+impl From<Refusal> for Error {
+    fn from(refusal: Refusal) -> Error {
+        Error::InvalidCertificate(match refusal {
+            // These have alerts of their own.
+            Refusal::Peer(Flaw::Expired) => CertificateError::Expired,
+            Refusal::Peer(Flaw::NotValidYet) => CertificateError::NotValidYet,
+            _ => CertificateError::Other(OtherError(Arc::new(refusal))),
+        })
+    }
 }
 
 impl Trust {
     pub fn nobody() -> Arc<Trust> {
-        Arc::new(Trust { authorities: RootCertStore::empty().into(), pins: Vec::new() })
+        Arc::new(Trust { listed: Vec::new() })
     }
 
     pub fn load(path: &Path) -> Result<Arc<Trust>, String> {
-        let (mut authorities, mut pins) = (RootCertStore::empty(), Vec::new());
-        for der in pem::certificates(path)? {
-            if authorities.add(der.clone()).is_ok() {
-                // One that may sign for some names only would gain from a pin.
-                pins.extend(Certificate::parse(&der).filter(|pin| !pin.has_name_constraints));
-            }
-        }
-        if authorities.is_empty() {
+        let listed = Vec::from_iter(pem::certificates(path)?.iter().filter_map(Certificate::parse));
+        if listed.is_empty() {
             return Err(format!(
                 "{path:?} holds no usable certificate; see: openssl x509 -noout -text -in {}",
                 word(path)
             ));
         }
-        Ok(Arc::new(Trust { authorities: authorities.into(), pins }))
+        Ok(Arc::new(Trust { listed }))
     }
 
-    fn pin(&self, shown: &CertificateDer) -> Option<&Certificate> {
-        self.pins.iter().find(|pin| pin.der == *shown)
+    pub(super) fn subjects(&self) -> Vec<DistinguishedName> {
+        self.listed.iter().map(|listed| listed.subject.clone().into()).collect()
     }
 
-    /// webpki takes a key from a version 1 certificate only if it is handed the key alone.
-    fn check_tls12_signature(
+    pub(super) fn listed(&self, shown: &CertificateDer) -> Option<&Certificate> {
+        self.listed.iter().find(|listed| listed.der == *shown)
+    }
+
+    /// Gives the last second in which the verdict holds. The peer has yet to prove that it has the
+    /// key, and a server that it has the name.
+    pub(super) fn check(
         &self,
-        message: &[u8],
+        role: Role,
         shown: &CertificateDer,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        let Some(pin) = self.pin(shown).filter(|pin| pin.is_version_1) else {
-            return crypto::verify_tls12_signature(message, shown, signed, &algorithms());
-        };
-        let key = webpki::RawPublicKeyEntity::try_from(&pin.public_key)
-            .or(Err(CertificateError::BadEncoding))?;
-        let of_scheme = algorithms().mapping.iter().filter(|(scheme, _)| *scheme == signed.scheme);
-        of_scheme
-            .flat_map(|(_, algorithms)| *algorithms)
-            .find(|&&algorithm| {
-                key.verify_signature(algorithm, message, signed.signature()).is_ok()
-            })
-            .map(|_| HandshakeSignatureValid::assertion())
-            .ok_or(CertificateError::BadSignature.into())
-    }
-
-    fn check_tls13_signature(
-        &self,
-        message: &[u8],
-        shown: &CertificateDer,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        match self.pin(shown).filter(|pin| pin.is_version_1).map(|pin| &pin.public_key) {
-            Some(key) => {
-                crypto::verify_tls13_signature_with_raw_key(message, key, signed, &algorithms())
-            }
-            None => crypto::verify_tls13_signature(message, shown, signed, &algorithms()),
-        }
-    }
-}
-
-/// A pin holds within its certificate's dates and purposes.
-fn check_pin(pin: &Certificate, purpose: &[u8], time: UnixTime) -> Result<(), Error> {
-    let &Certificate { not_before, not_after, .. } = pin;
-    Err(Error::InvalidCertificate(match &pin.purposes {
-        _ if time < not_before => CertificateError::NotValidYetContext { time, not_before },
-        _ if time > not_after => CertificateError::ExpiredContext { time, not_after },
-        Some(purposes) if !purposes.iter().any(|id| id == purpose) => {
-            CertificateError::InvalidPurpose
-        }
-        _ => return Ok(()),
-    }))
-}
-
-/// The methods that rustls's two verifier traits have in common.
-macro_rules! signature_checks {
-    () => {
-        fn verify_tls12_signature(
-            &self,
-            message: &[u8],
-            shown: &CertificateDer,
-            signed: &DigitallySignedStruct,
-        ) -> Result<HandshakeSignatureValid, Error> {
-            self.trust.check_tls12_signature(message, shown, signed)
-        }
-
-        fn verify_tls13_signature(
-            &self,
-            message: &[u8],
-            shown: &CertificateDer,
-            signed: &DigitallySignedStruct,
-        ) -> Result<HandshakeSignatureValid, Error> {
-            self.trust.check_tls13_signature(message, shown, signed)
-        }
-
-        fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-            algorithms().supported_schemes()
-        }
-    };
-}
-
-#[derive(Debug)]
-pub struct ClientVerifier {
-    trust: Arc<Trust>,
-    /// None if there is no authority.
-    chains: Option<Arc<dyn ClientCertVerifier>>,
-    is_mandatory: bool,
-}
-
-impl ClientVerifier {
-    pub fn mandatory(trust: Arc<Trust>) -> ClientVerifier {
-        let authorities = trust.authorities.clone();
-        let chains = WebPkiClientVerifier::builder_with_provider(authorities, provider().into())
-            .build()
-            .ok();
-        ClientVerifier { trust, chains, is_mandatory: true }
-    }
-
-    /// Lets in a client that shows no certificate.
-    pub fn optional(trust: Arc<Trust>) -> ClientVerifier {
-        ClientVerifier { is_mandatory: false, ..ClientVerifier::mandatory(trust) }
-    }
-}
-
-impl ClientCertVerifier for ClientVerifier {
-    fn client_auth_mandatory(&self) -> bool {
-        self.is_mandatory
-    }
-
-    fn root_hint_subjects(&self) -> &[DistinguishedName] {
-        self.chains.as_ref().map_or(&[], |chains| chains.root_hint_subjects())
-    }
-
-    fn verify_client_cert(
-        &self,
-        shown: &CertificateDer,
-        intermediates: &[CertificateDer],
+        sent: &[CertificateDer],
         now: UnixTime,
-    ) -> Result<ClientCertVerified, Error> {
-        let Some(pin) = self.trust.pin(shown) else {
-            let chains = self.chains.as_ref().ok_or(CertificateError::UnknownIssuer)?;
-            return chains.verify_client_cert(shown, intermediates, now);
+    ) -> Result<UnixTime, Error> {
+        let parse =
+            |der: &CertificateDer| Certificate::parse(der).ok_or(CertificateError::BadEncoding);
+        let (peer, sent) = (parse(shown)?, sent.iter().map(parse).collect::<Result<Vec<_>, _>>()?);
+        let chain = match self.listed(shown) {
+            Some(_) => vec![&peer],
+            None => self.find_chain(&peer, &sent, now)?,
         };
-        check_pin(pin, certificate::FOR_CLIENTS, now)?;
-        Ok(ClientCertVerified::assertion())
+        let mut until = rules::check_dates(&peer, now).map_err(Refusal::Peer)?;
+        rules::check_peer(&peer, role).map_err(Refusal::Peer)?;
+        for (place, authority) in chain.iter().enumerate().skip(1) {
+            let name = || authority.common_name().cloned().unwrap_or_default();
+            let refusal = |flaw| Refusal::Authority(name(), flaw);
+            until = until.min(rules::check_dates(authority, now).map_err(refusal)?);
+            rules::check_authority(authority, &chain[..place], place + 1 == chain.len(), role)
+                .map_err(refusal)?;
+        }
+        if let [peer, between @ .., top] = &chain[..] {
+            check_signatures_and_names(peer, between, top, role, now).map_err(Refusal::Webpki)?;
+        }
+        Ok(until)
     }
 
-    signature_checks!();
+    /// From the peer's certificate up to a listed one. OpenSSL takes one issuer at each step and
+    /// never goes back, so a search for any chain that holds would admit more than it does.
+    fn find_chain<'a>(
+        &'a self,
+        peer: &'a Certificate,
+        sent: &'a [Certificate],
+        now: UnixTime,
+    ) -> Result<Vec<&'a Certificate>, Error> {
+        if peer.is_version_1 {
+            return Err(Refusal::UnlistedVersion1.into());
+        }
+        if peer.extensions.is_authority == Some(true) || peer.is_self_signed() {
+            return Err(Refusal::UnlistedAuthority.into());
+        }
+        let (mut chain, mut is_listed) = (vec![peer], false);
+        while let Some(last) = chain.last().filter(|last| !last.is_self_signed()) {
+            let issuer_among = |all: &'a [Certificate]| {
+                let is_new = |one: &&Certificate| chain.iter().all(|used| used.der != one.der);
+                let fitting = all.iter().filter(|one| last.names_as_issuer(one)).filter(is_new);
+                fitting.min_by_key(|one| rules::check_dates(one, now).is_err())
+            };
+            // It goes on through the file, as a listed root's limits hold for a listed intermediate.
+            let listed = issuer_among(&self.listed);
+            is_listed |= listed.is_some();
+            let issuer = if is_listed { listed } else { issuer_among(sent) };
+            let Some(issuer) = issuer else { break };
+            if chain.len() == MAX_CHAIN_CERTIFICATES {
+                return Err(Refusal::LongChain.into());
+            }
+            chain.push(issuer);
+        }
+        if is_listed { Ok(chain) } else { Err(CertificateError::UnknownIssuer.into()) }
+    }
 }
 
-#[cfg(feature = "client")]
-pub use of_servers::ServerVerifier;
-
-#[cfg(feature = "client")]
-mod of_servers {
-    use rustls::client::danger::{ServerCertVerified, ServerCertVerifier};
-    use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
-    use rustls::pki_types::ServerName;
-    use rustls::server::ParsedCertificate;
-
-    use super::*;
-
-    #[derive(Debug)]
-    pub struct ServerVerifier {
-        pub trust: Arc<Trust>,
-        /// Whether the user gave the name, rather than it being the host that was dialled.
-        pub insists_on_name: bool,
-    }
-
-    impl ServerCertVerifier for ServerVerifier {
-        fn verify_server_cert(
-            &self,
-            shown: &CertificateDer,
-            intermediates: &[CertificateDer],
-            name: &ServerName,
-            _stapled: &[u8],
-            now: UnixTime,
-        ) -> Result<ServerCertVerified, Error> {
-            let pin = self.trust.pin(shown);
-            match pin {
-                Some(pin) => check_pin(pin, certificate::FOR_SERVERS, now)?,
-                None => verify_server_cert_signed_by_trust_anchor(
-                    &ParsedCertificate::try_from(shown)?,
-                    &self.trust.authorities,
-                    intermediates,
-                    now,
-                    algorithms().all,
-                )?,
-            }
-            // `openssl req -x509` lists no hosts, and then the pin itself says who the server is.
-            match pin.filter(|pin| !pin.has_alternative_names).map(|pin| &pin.common_name) {
-                None => verify_server_name(&ParsedCertificate::try_from(shown)?, name)?,
-                Some(Some(common_name)) if common_name.eq_ignore_ascii_case(&name.to_str()) => {}
-                Some(common_name) if self.insists_on_name => {
-                    let (expected, presented) =
-                        (name.to_owned(), Vec::from_iter(common_name.clone()));
-                    return Err(
-                        CertificateError::NotValidForNameContext { expected, presented }.into()
-                    );
-                }
-                Some(_) => {}
-            }
-            Ok(ServerCertVerified::assertion())
-        }
-
-        signature_checks!();
-    }
+fn check_signatures_and_names(
+    peer: &Certificate,
+    between: &[&Certificate],
+    top: &Certificate,
+    role: Role,
+    now: UnixTime,
+) -> Result<(), webpki::Error> {
+    let between = Vec::from_iter(between.iter().map(|one| CertificateDer::from(&one.der[..])));
+    let is_that_chain = |path: &VerifiedPath| {
+        let is_same = path.intermediate_certificates().map(|one| one.der()).eq(between.clone());
+        is_same.then_some(()).ok_or(webpki::Error::InvalidSignatureForPublicKey)
+    };
+    let usage = match role {
+        Role::Server => KeyUsage::server_auth(),
+        Role::Client => KeyUsage::client_auth(),
+    };
+    let anchors = [webpki::anchor_from_trusted_cert(&top.der)?];
+    let algorithms = provider().signature_verification_algorithms.all;
+    EndEntityCert::try_from(&peer.der)?
+        .verify_for_usage(algorithms, &anchors, &between, now, usage, None, Some(&is_that_chain))
+        .map(drop)
 }

@@ -189,6 +189,7 @@ def test_an_authority_may_have_a_p521_key(start, files, digest):
     port = start("ebbcache", *flags(digest)).port
     assert ping(files, port, "self-p521") == (0, "")
     forge = f"-key p521.key -subj /CN=self-p521 -out namesake-{digest}.crt"
+    forge += " -addext subjectKeyIdentifier=none -addext authorityKeyIdentifier=none"
     run("openssl", "req", "-x509", *forge.split(), cwd=files)
     code, message = ping(files, port, f"namesake-{digest}")
     assert code == 2 and "signature that does not hold" in message

@@ -4,6 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use rustls::client::Resumption;
 use rustls::pki_types::ServerName;
 use rustls::{ClientConfig, ClientConnection};
 
@@ -32,15 +33,18 @@ fn configure(verifier: ServerVerifier, identity: Option<&Identity>) -> Arc<Clien
         .expect("the provider has suites for every version")
         .dangerous()
         .with_custom_certificate_verifier(Arc::new(verifier));
-    Arc::new(match identity {
+    let mut config = match identity {
         Some(identity) => builder.with_client_cert_resolver(identity.resolver()),
         None => builder.with_no_client_auth(),
-    })
+    };
+    // A resumed session shows no certificate, so it would outlast the server's.
+    config.resumption = Resumption::disabled();
+    Arc::new(config)
 }
 
 impl Tls {
-    /// Trusts the certificates in a PEM file, and what they have signed. So the file may hold an
-    /// authority, or the server's own self-signed certificate.
+    /// Trusts the certificates in a PEM file, and what the authorities among them have signed,
+    /// each within its dates, purposes and constraints. So the file may hold the server's own.
     pub fn trusting(authorities: impl AsRef<Path>) -> Result<Tls> {
         let trust_file = authorities.as_ref().to_owned();
         let trust = Trust::load(&trust_file).map_err(Error::Invalid)?;

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use rustls::crypto::CryptoProvider;
 use rustls::crypto::aws_lc_rs::Ticketer;
+use rustls::pki_types::UnixTime;
 use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{NoClientAuth, NoServerSessionStorage};
 use rustls::{ServerConfig, ServerConnection};
@@ -24,30 +25,54 @@ pub struct Context {
 }
 
 struct Loaded {
-    // One for each demand that a listener can make. They share no sessions, or one that began
-    // without a certificate could be resumed where one is required.
-    ignoring: Arc<ServerConfig>,
-    checking: Arc<ServerConfig>,
-    requiring: Arc<ServerConfig>,
+    identity: Identity,
+    trust: Arc<Trust>,
     explainer: Rc<Explainer>,
+    /// One for each demand that a listener can make, or a session that began without a
+    /// certificate could be resumed where one is required.
+    sessions: [Sessions; 3],
+}
+
+/// The ticket keys and the cache by which sessions are resumed, and who has let those in.
+struct Sessions {
+    demand: ClientCertificates,
+    config: Arc<ServerConfig>,
+    verifier: Option<Arc<ClientVerifier>>,
 }
 
 impl Loaded {
     fn read(settings: &config::Tls) -> Result<Loaded, String> {
+        use ClientCertificates::*;
         let identity = Identity::load(&settings.certificate_chain, &settings.key)?;
         let trust_file = settings.client_authority.clone();
         let trust = trust_file.as_deref().map_or(Ok(Trust::nobody()), Trust::load)?;
-        let with = |verifier| configure(settings, &identity, verifier).map(Arc::new);
-        Ok(Loaded {
-            ignoring: with(Arc::new(NoClientAuth))?,
-            checking: with(Arc::new(ClientVerifier::optional(trust.clone())))?,
-            requiring: with(Arc::new(ClientVerifier::mandatory(trust)))?,
-            explainer: Rc::new(Explainer {
-                peer: Role::Client,
-                trust_file,
-                identity: Some(identity),
-            }),
-        })
+        let under = |demand| Sessions::new(settings, &identity, &trust, demand);
+        let sessions = [under(Ignored)?, under(CheckedIfSent)?, under(Required)?];
+        let explainer =
+            Explainer { peer: Role::Client, trust_file, identity: Some(identity.clone()) };
+        Ok(Loaded { identity, trust, explainer: explainer.into(), sessions })
+    }
+}
+
+impl Sessions {
+    fn new(
+        settings: &config::Tls,
+        identity: &Identity,
+        trust: &Arc<Trust>,
+        demand: ClientCertificates,
+    ) -> Result<Sessions, String> {
+        let verifier = match demand {
+            ClientCertificates::Ignored => None,
+            ClientCertificates::CheckedIfSent => {
+                Some(ClientVerifier::optional(trust.clone()).into())
+            }
+            ClientCertificates::Required => Some(ClientVerifier::mandatory(trust.clone()).into()),
+        };
+        let for_rustls: Arc<dyn ClientCertVerifier> = match &verifier {
+            Some(verifier) => Arc::<ClientVerifier>::clone(verifier),
+            None => Arc::new(NoClientAuth),
+        };
+        Ok(Sessions { demand, config: configure(settings, identity, for_rustls)?.into(), verifier })
     }
 }
 
@@ -85,14 +110,17 @@ impl Context {
     }
 
     pub fn accept(&self, demand: ClientCertificates) -> io::Result<Box<Tls>> {
-        let Loaded { ignoring, checking, requiring, explainer } = &*self.loaded.borrow();
-        let config = match demand {
-            ClientCertificates::Ignored => ignoring,
-            ClientCertificates::CheckedIfSent => checking,
-            ClientCertificates::Required => requiring,
-        };
-        let connection =
-            ServerConnection::new(config.clone()).map_err(|error| explainer.explain(&error))?;
+        let Loaded { identity, trust, explainer, sessions } = &mut *self.loaded.borrow_mut();
+        let sessions = sessions.iter_mut().find(|sessions| sessions.demand == demand);
+        let sessions = sessions.expect("there is one for each demand");
+        // A resumed session shows no certificate, and earns a new ticket. So when one client's
+        // chain expires, all must show theirs again.
+        if sessions.verifier.as_ref().is_some_and(|verifier| verifier.has_lapsed(UnixTime::now())) {
+            *sessions =
+                Sessions::new(&self.settings, identity, trust, demand).map_err(io::Error::other)?;
+        }
+        let connection = ServerConnection::new(sessions.config.clone())
+            .map_err(|error| explainer.explain(&error))?;
         Ok(Box::new(Tls::new(connection, explainer.clone())))
     }
 }
