@@ -140,6 +140,9 @@ impl Explainer {
                     "is self-signed or an authority's (CA:TRUE), which counts only if it is \
                      itself in {file:?}, where an authority can sign others in; {pin_or_renew}"
                 ),
+                Some(Refusal::RepeatedNames) => {
+                    format!("has a chain in which names recur more than once; reissue it: {renew}")
+                }
                 Some(Refusal::LongChain) => {
                     format!("has over six intermediates; reissue it: {renew}")
                 }

@@ -138,8 +138,12 @@ pub fn check_authority(
     // One by which an authority passes on to a new key does not count, but webpki counts it.
     let counts = |between: &&&Certificate| !is_top || between.subject != between.issuer;
     let depth = below.iter().skip(1).filter(counts).count();
-    require(extensions.path_length.is_none_or(|most| depth <= most as usize), Flaw::PathLength)?;
-    let constraints = extensions.name_constraints.as_ref();
+    require(extensions.path_length.is_none_or(|most| depth <= most as usize), Flaw::PathLength)
+}
+
+/// Its work grows with the names times the constraints, so check the signatures first.
+pub fn check_subjects(authority: &Certificate, below: &[&Certificate]) -> Result<(), Flaw> {
+    let constraints = authority.extensions.name_constraints.as_ref();
     require(constraints.is_none_or(|all| allow_subjects(all, below)), Flaw::NameConstraints)
 }
 

@@ -2,6 +2,7 @@
 //!
 //! Unlike OpenSSL, a chain may end at any listed certificate, also at the peer's own.
 
+use std::collections::HashSet;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -32,6 +33,7 @@ pub enum Refusal {
     UnlistedVersion1,
     UnlistedAuthority,
     LongChain,
+    RepeatedNames,
     Webpki(webpki::Error),
 }
 
@@ -96,15 +98,20 @@ impl Trust {
         };
         let mut until = rules::check_dates(&peer, now).map_err(Refusal::Peer)?;
         rules::check_peer(&peer, role).map_err(Refusal::Peer)?;
-        for (place, authority) in chain.iter().enumerate().skip(1) {
-            let name = || authority.common_name().cloned().unwrap_or_default();
-            let refusal = |flaw| Refusal::Authority(name(), flaw);
-            until = until.min(rules::check_dates(authority, now).map_err(refusal)?);
-            rules::check_authority(authority, &chain[..place], place + 1 == chain.len(), role)
-                .map_err(refusal)?;
+        let authorities = || (1..chain.len()).map(|place| (chain[place], &chain[..place]));
+        let blame = |authority: &Certificate, flaw| {
+            Refusal::Authority(authority.common_name().cloned().unwrap_or_default(), flaw)
+        };
+        for (authority, below) in authorities() {
+            let (blame, is_top) = (|flaw| blame(authority, flaw), below.len() + 1 == chain.len());
+            until = until.min(rules::check_dates(authority, now).map_err(blame)?);
+            rules::check_authority(authority, below, is_top, role).map_err(blame)?;
         }
         if let [peer, between @ .., top] = &chain[..] {
             check_signatures_and_names(peer, between, top, role, now).map_err(Refusal::Webpki)?;
+        }
+        for (authority, below) in authorities() {
+            rules::check_subjects(authority, below).map_err(|flaw| blame(authority, flaw))?;
         }
         Ok(until)
     }
@@ -139,6 +146,11 @@ impl Trust {
                 return Err(Refusal::LongChain.into());
             }
             chain.push(issuer);
+        }
+        // webpki tries namesakes in every order, and a stranger could have it check 100 signatures.
+        let names: HashSet<_> = chain[1..].iter().map(|authority| &authority.subject).collect();
+        if chain.len() - 1 > names.len() + 1 {
+            return Err(Refusal::RepeatedNames.into());
         }
         if is_listed { Ok(chain) } else { Err(CertificateError::UnknownIssuer.into()) }
     }

@@ -238,6 +238,15 @@ def shapes():
     yield Case(
         "the root is sent before its cross-signed twin", [stranger], [leaf, middle, root, crossed]
     )
+    lapsed = authority("stranger", None, PROPERTIES["expired"])
+    yield Case("a root's old cross-signer has expired", [lapsed, root], [leaf, middle, crossed])
+    yield Case("only an expired cross-signer is listed", [lapsed], [leaf, middle, crossed])
+    twin = authority("root", None, {"kind": "P-384"})
+    yield Case("a stranger sends a root of the listed name", [root], [peer(twin), twin])
+    shouting = authority("root", None, {"name": common_name("ROOT")} | PROPERTIES["expired"])
+    yield Case(
+        "an expired root is listed in capitals, and its twin sent", [shouting], [leaf, middle, root]
+    )
     circle = authority("root", middle)
     yield Case("two sign each other", [stranger], [leaf, middle, circle])
     yield Case("two that are listed sign each other", [middle, circle], [leaf])
@@ -262,6 +271,21 @@ def new_key(issuer):
     yield Case(
         "it is sent", [issuer or old], [peer(new, issuer_id(der(0x80, b"new key"))), new, old]
     )
+
+
+def namesakes():
+    """A root that has passed on to a new key twice."""
+    above = [authority("root")]
+    for holder in ["second key", "third key"]:
+        by_key = issuer_id(der(0x80, above[0].holder.encode()))
+        above.insert(0, authority(holder, above[0], by_key | {"name": common_name("root")}))
+    leaf = peer(above[0], issuer_id(der(0x80, b"third key")))
+    yield Case("both are sent", above[-1:], [leaf, *above[:-1]])
+
+
+def capitals():
+    shouting = authority("root", None, {"name": common_name("ROOT")})
+    yield Case("the root is listed", [authority("root")], [peer(shouting)])
 
 
 def named(text, *form):
@@ -319,6 +343,8 @@ TABLE = {
     "seven intermediates": partial(deep, 7),
     "a root's new key under pathlen 0": partial(new_key, None),
     "a new key under pathlen 0": partial(new_key, authority("root")),
+    "three authorities of one name": namesakes,
+    "an issuer in capitals": capitals,
     "shapes": shapes,
 }
 
@@ -346,6 +372,8 @@ STRICTER = {
     "a permitted common name in UTF-16": "nameConstraints",
     "a new key under pathlen 0": "pathlen",
     "seven intermediates": "over six",
+    "an issuer in capitals": "nor signed by one",
+    "three authorities of one name": "names recur",
     **dict.fromkeys(["SHA224", "P-521", "secp256k1", "Ed448"], "not supported"),
     **dict.fromkeys(MALFORMED, "malformed"),
 }
