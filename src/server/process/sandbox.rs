@@ -34,7 +34,7 @@ fn apply_filter() -> Result<(), Box<dyn Error>> {
         &[SYS_ftruncate, SYS_fallocate, SYS_fsync, SYS_fdatasync, SYS_fadvise64],
         // Memory
         &[SYS_brk, SYS_mmap, SYS_mremap, SYS_munmap, SYS_mprotect, SYS_madvise, SYS_mlock2],
-        &[SYS_munlock],
+        &[SYS_munlock, SYS_munlockall],
         // The process itself
         &[SYS_clock_gettime, SYS_gettimeofday, SYS_getrusage, SYS_getrandom, SYS_getpid],
         &[SYS_gettid, SYS_uname, SYS_futex, SYS_sigaltstack, SYS_rt_sigaction],
