@@ -1,4 +1,4 @@
-//! Every claim of docs/compatibility.md ends in a comment that names the tests which check it.
+//! A claim in the manual ends in a comment that names the tests which check it.
 
 use std::fs;
 use std::path::Path;
@@ -21,16 +21,27 @@ fn claims(page: &str) -> Vec<&str> {
     items.chain(tables.flat_map(|table| table.lines().skip(2))).collect()
 }
 
+fn page(name: &str) -> String {
+    fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("docs").join(name)).unwrap()
+}
+
 #[test]
-fn every_claim_names_tests_that_exist() {
-    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let page = fs::read_to_string(root.join("docs/compatibility.md")).unwrap();
-    let sources = test_sources(&root.join("src")) + &test_sources(&root.join("tests"));
+fn every_claim_of_compatibility_names_a_test() {
+    let page = page("compatibility.md");
     let claims = claims(&page);
     assert!(!claims.is_empty());
     for claim in claims {
-        let comment = claim.split_once("<!--").and_then(|(_, rest)| rest.split_once("-->"));
-        for name in comment.unwrap_or_else(|| panic!("no test for: {claim}")).0.split(',') {
+        assert!(claim.contains("<!--"), "no test for: {claim}");
+    }
+}
+
+#[test]
+fn the_tests_that_the_manual_names_exist() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let sources = test_sources(&root.join("src")) + &test_sources(&root.join("tests"));
+    for page in ["compatibility.md", "client.md", "shell.md"].map(page) {
+        let comments = page.split("<!--").skip(1).map(|rest| rest.split_once("-->").unwrap().0);
+        for name in comments.flat_map(|comment| comment.split(',')) {
             let is_defined = |word| sources.contains(&format!("{word} {}(", name.trim()));
             assert!(is_defined("fn") || is_defined("def"), "no test is named {name}");
         }

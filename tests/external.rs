@@ -20,11 +20,10 @@ fn setting(name: &str) -> String {
 fn servers() {
     for server in setting("SERVERS").split(' ') {
         for protocol in [Protocol::Text, Protocol::Binary] {
-            suite::run(|| {
-                Client::new(Remote::builder().servers(server).protocol(protocol).build().unwrap())
-            });
+            suite::run(|| Remote::builder().servers(server).protocol(protocol).build().unwrap());
         }
-        suite::meta_leases(|| Client::connect(server).unwrap());
+        suite::stale_values(|| Client::connect(server).unwrap());
+        suite::both_sides_of_a_fork_get_their_own_values(&Client::connect(server).unwrap());
     }
 }
 
@@ -32,6 +31,36 @@ fn servers() {
 fn leases_through_twemproxy() {
     let connect = || Client::connect(&setting("SERVERS")).unwrap();
     suite::computed_once(|| connect().on_failure(|failure| panic!("{failure}")));
+    // It hangs up on `gat`, which must not keep the next call away.
+    let builder = Remote::builder().servers(&setting("SERVERS")).dead_time(Duration::ZERO);
+    suite::in_pairs(|| Client::new(builder.clone().build().unwrap()));
+    suite::waiters_compute_at_once(&connect(), || Ok(vec![0u8; 2 << 20]));
+}
+
+#[test]
+fn twemproxy_with_a_dead_backend() {
+    let cache = Client::connect(&setting("SERVERS")).unwrap();
+    let keys: Vec<_> = (0..100).map(|number| format!("{number}-key")).collect();
+    let (kept, lost): (Vec<_>, Vec<_>) = keys.iter().partition(|key| cache.set(key, 1).is_ok());
+    assert!(!kept.is_empty() && !lost.is_empty());
+    suite::every_read_misses(&cache, lost[0]);
+    assert_eq!(cache.get_many::<_, u8>(&keys).unwrap().len(), kept.len());
+    for key in kept {
+        assert!(cache.delete(key).unwrap());
+        assert_eq!(cache.fetch(key, || 2).unwrap(), 2);
+    }
+}
+
+#[test]
+fn a_server_at_its_connection_limit() {
+    let server = setting("SERVERS");
+    let _others: Vec<_> =
+        (0..200).map(|_| std::net::TcpStream::connect(&server).unwrap()).collect();
+    for protocol in [Protocol::Text, Protocol::Binary] {
+        let builder = Remote::builder().servers(&server).protocol(protocol);
+        let remote = builder.dead_time(Duration::ZERO).build().unwrap();
+        suite::every_read_misses(&Client::new(remote), "k");
+    }
 }
 
 /// The holder is this test, run as another process.
@@ -68,7 +97,7 @@ fn tls_with_a_client_certificate_and_a_login() {
         .identity(file("client.crt"), file("client.key"))
         .unwrap();
     let builder = Remote::builder().servers(&setting("SERVERS")).login("app", "secret");
-    suite::run(|| Client::new(builder.clone().tls(tls.clone()).build().unwrap()));
+    suite::run(|| builder.clone().tls(tls.clone()).build().unwrap());
     assert!(
         Client::new(builder.tls(tls.server_name("other.invalid")).build().unwrap())
             .set("k", 1)

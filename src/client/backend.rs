@@ -54,15 +54,44 @@ pub trait Backend: Send {
         Vec::new()
     }
 
-    /// None if the backend has no leases of its own.
+    /// Looks for each key's lease, and only then deletes the key. Returns how many keys were there,
+    /// and the positions of those that may have a lease.
     #[doc(hidden)]
-    fn native_lease(&mut self, _key: &Key, _terms: Terms) -> Result<Option<Lease>> {
-        Ok(None)
+    fn delete_and_find_leases(&mut self, deletion: Deletion) -> Deleted {
+        let leased = deletion.find_leases(self);
+        (deletion.delete(self), leased)
     }
 
+    /// The level that can keep values while the rest is down, and for how long at most.
     #[doc(hidden)]
-    fn end_native_lease(&mut self, _key: &Key, _grant: &Grant, _ending: Ending) -> Result<()> {
-        Ok(())
+    fn front_level(&mut self) -> Option<(&mut dyn Backend, Duration)> {
+        None
+    }
+}
+
+/// Keys to delete, and the key of each one's lease.
+#[derive(Clone, Copy)]
+pub struct Deletion<'a> {
+    pub keys: &'a [Key],
+    pub leases: &'a [Key],
+    pub is_batch: bool,
+    pub best_effort: bool,
+}
+
+pub type Deleted = (Result<usize>, Result<Vec<usize>>);
+
+impl Deletion<'_> {
+    pub(super) fn find_leases(self, backend: &mut (impl Backend + ?Sized)) -> Result<Vec<usize>> {
+        let read = Read { with_cas: true, strict: true, ..Read::default() };
+        let found = backend.get(self.leases, read)?;
+        Ok((0..found.len()).filter(|&at| found[at].is_some()).collect())
+    }
+
+    pub(super) fn delete(self, backend: &mut (impl Backend + ?Sized)) -> Result<usize> {
+        match self.keys {
+            [key] if !self.is_batch => backend.delete(key).map(usize::from),
+            keys => backend.delete_many(keys),
+        }
     }
 }
 
@@ -91,49 +120,6 @@ pub(super) fn drop_unless_dead(backend: &mut dyn Backend, keys: &[Key]) -> Resul
     backend.store_many(&writes).map(drop)
 }
 
-/// The times of a lease.
-#[derive(Clone, Copy, Debug)]
-pub struct Terms {
-    pub lease_time: Duration,
-    /// An item with no more than this left is due for a refresh.
-    pub stale_time: Duration,
-}
-
-impl Terms {
-    pub(super) fn is_due(self, item: &Item) -> bool {
-        let left = item.expiry.and_then(Expiry::remaining);
-        !self.stale_time.is_zero() && left.is_some_and(|left| left <= self.stale_time)
-    }
-}
-
-/// What a caller that wants a value is told.
-pub enum Lease {
-    Fresh(Item),
-    /// It is due for a refresh, which this caller has not won.
-    Stale(Item),
-    /// This caller is to compute it.
-    Won(Grant),
-    /// Another caller is computing it. The mode would store a value in that one's stead.
-    Taken(StoreMode),
-    /// This caller is on its own.
-    Failed(Error),
-}
-
-/// A lease that was won.
-pub struct Grant {
-    /// Stores the value, unless the item has changed meanwhile.
-    pub mode: StoreMode,
-    /// The item that stands for the lease and its value, unless the lease is the backend's own.
-    pub side_key: Option<(Key, String)>,
-}
-
-/// How a lease ended.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Ending {
-    Stored,
-    GivenUp,
-}
-
 /// What a read wants beside values and flags.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
@@ -146,6 +132,10 @@ pub struct Read {
     pub strict: bool,
     /// Even a strict read should fail at once if its server counts as dead.
     pub best_effort: bool,
+    /// Each item's expiry and mark, if the backend can tell them.
+    pub(super) with_expiry: bool,
+    /// The last part of an item's life, in which a copy must not pass for fresh.
+    pub(super) stale_time: Duration,
 }
 
 /// What is to be stored, and how.
@@ -162,12 +152,22 @@ pub struct Write<'a> {
     pub expiry: Expiry,
     /// Nothing is lost without it, so it should fail at once if its server counts as dead.
     pub best_effort: bool,
+    /// As in [`Read`].
+    pub(super) stale_time: Duration,
+    /// It must not expire early, so a backend with a coarse clock adds a step of that.
+    pub(super) is_never_early: bool,
 }
 
 impl<'a> Write<'a> {
     /// With these four fields, and defaults for any others.
     pub fn new(mode: StoreMode, value: &'a [u8], flags: u32, expiry: Expiry) -> Write<'a> {
-        Write { mode, value, flags, expiry, best_effort: false }
+        let stale_time = Duration::ZERO;
+        Write { mode, value, flags, expiry, best_effort: false, stale_time, is_never_early: false }
+    }
+
+    /// For a backend whose items may end up to `step` early.
+    pub(super) fn expiry_by_steps_of(&self, step: Duration) -> Expiry {
+        self.expiry.later_by(if self.is_never_early { step } else { Duration::ZERO })
     }
 }
 
@@ -183,14 +183,28 @@ pub struct Item<V = Vec<u8>> {
     pub cas: u64,
     /// None if the backend does not tell, as remote servers do not.
     pub expiry: Option<Expiry>,
-    /// It only marks a lease, and is a miss to a reader.
-    pub(super) is_placeholder: bool,
+    pub(super) mark: Mark,
+}
+
+/// What another client has made of an item, by the meta protocol.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Mark {
+    None,
+    /// It only holds the place of a value that is being computed, and is a miss to a reader.
+    Placeholder,
+    Invalidated,
 }
 
 impl<V> Item<V> {
     /// An item whose expiry is unknown.
     pub fn new(value: V, flags: u32, cas: u64) -> Item<V> {
-        Item { value, flags, cas, expiry: None, is_placeholder: false }
+        Item { value, flags, cas, expiry: None, mark: Mark::None }
+    }
+
+    /// Whether it is due for a refresh.
+    pub(super) fn is_due(&self, stale_time: Duration) -> bool {
+        let left = self.expiry.and_then(Expiry::remaining).filter(|_| !stale_time.is_zero());
+        self.mark == Mark::Invalidated || left.is_some_and(|left| left <= stale_time)
     }
 }
 
@@ -215,7 +229,7 @@ pub enum StoreMode {
 impl StoreMode {
     /// A server with CAS turned off gives zero for every token, and refuses every `cas`.
     pub(super) fn if_unchanged(token: u64) -> StoreMode {
-        if token == 0 { StoreMode::Set } else { StoreMode::Cas(token) }
+        if token == 0 { StoreMode::Replace } else { StoreMode::Cas(token) }
     }
 
     pub(super) fn split(self) -> (Mode, Option<u64>) {

@@ -18,8 +18,8 @@ pub enum Error {
         /// What failed.
         source: std::io::Error,
     },
-    /// The connection failed after a request went out that is not safe to repeat. It may or may
-    /// not have been applied.
+    /// The connection failed after a write went out that is not safe to repeat, or whose answer
+    /// matters. It may or may not have been applied.
     #[non_exhaustive]
     Uncertain {
         /// The server's address.
@@ -40,6 +40,8 @@ pub enum Error {
     NotNumeric,
     /// A lock stayed taken, or other writers kept winning a race.
     Contended,
+    /// A lock expired or was removed while it was held, so another may have had it too.
+    LockLost,
     /// A setting, a value or a combination of them cannot be used.
     Invalid(String),
     /// A backend's own error, such as a database's.
@@ -55,6 +57,11 @@ impl Error {
     /// For a backend that cannot tell whether a write was applied.
     pub fn uncertain(server: impl Into<String>, source: std::io::Error) -> Error {
         Error::Uncertain { server: server.into(), source }
+    }
+
+    /// Whether the cache is at fault, and not the request or the settings.
+    pub(super) fn is_an_outage(&self) -> bool {
+        matches!(self, Error::Unavailable { .. } | Error::Uncertain { .. } | Error::Server(_))
     }
 }
 
@@ -94,6 +101,7 @@ impl fmt::Display for Error {
             Error::Contended => {
                 f.write_str("other clients hold the lock or keep changing the value")
             }
+            Error::LockLost => f.write_str("a lock was lost while it was held"),
             Error::Backend(source) => source.fmt(f),
         }
     }

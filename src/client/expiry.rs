@@ -46,12 +46,26 @@ impl Expiry {
         }
     }
 
+    pub(super) fn has_passed(self) -> bool {
+        self.remaining() == Some(Duration::ZERO)
+    }
+
+    /// One that has passed stays so.
     pub(super) fn later_by(self, more: Duration) -> Expiry {
         match self {
+            _ if self.has_passed() => self,
             Expiry::Never => self,
             Expiry::After(duration) => Expiry::After(duration.saturating_add(more)),
             Expiry::At(time) => Expiry::At(time.checked_add(more).unwrap_or(time)),
         }
+    }
+
+    pub(super) fn earlier_by(self, less: Duration) -> Expiry {
+        self.remaining().map_or(self, |left| left.saturating_sub(less).into())
+    }
+
+    pub(super) fn at_most(self, most: Duration) -> Expiry {
+        if self.remaining().is_some_and(|left| left < most) { self } else { most.into() }
     }
 
     /// As the wire has it.

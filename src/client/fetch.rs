@@ -1,52 +1,65 @@
 //! A value that only one caller computes, however many miss it.
 
 use std::convert::Infallible;
+use std::slice::from_ref;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::backend::{Ending, Grant, Lease, Terms};
+use super::backend::Mark;
+use super::lease::{Claimant, Lease};
 use super::lock::Backoff;
-use super::{
-    Client, Error, Expiry, FromValue, Item, Key, Outcome, Read, Result, StoreMode, ToValue, lease,
-};
+use super::renewal::Renewal;
+use super::{Client, Error, FromValue, Item, Key, Outcome, Read, Result, StoreMode, ToValue};
 
-/// memcached's clock moves in whole seconds, so an item may end that much early.
-const CLOCK_STEP: Duration = Duration::from_secs(1);
+/// A small part of the least time that a lease lasts.
+const RENEWAL_PAUSE: Duration = Duration::from_millis(400);
+/// More than it takes the others to find that a holder is overdue.
+const HANDOVER: Duration = Duration::from_secs(1);
 
-/// Ends a lease when it is dropped, so also when the computation fails or panics.
-struct Held<'a> {
-    client: &'a Client,
-    key: &'a Key,
-    grant: Grant,
-    ending: Ending,
+/// How a caller's wait has ended.
+enum Turn<V> {
+    Cached(V),
+    /// The mode stores a value only if the key is as it was.
+    Leased(Lease, StoreMode),
+    Unleased(Error),
 }
 
-impl Drop for Held<'_> {
+/// Gives a lease up when it is dropped, so also when the computation fails or panics.
+struct Computation<'a> {
+    client: &'a Client,
+    lease: Arc<Lease>,
+    _renewal: Option<Renewal>,
+    has_a_value: bool,
+}
+
+impl Drop for Computation<'_> {
     fn drop(&mut self) {
-        let Held { client, key, ref grant, ending } = *self;
-        client.or_report(client.with_backend(|backend| lease::end(backend, key, grant, ending)));
+        if !self.has_a_value {
+            self.client.or_report(self.lease.give_up());
+        }
     }
 }
 
 impl Client {
-    /// How long [`Client::fetch`] gives a caller to compute a value before another takes over. A
-    /// value that takes longer may not be stored. The default is 10 s.
+    /// How long the callers of [`Client::fetch`] wait for this client's computation before one of
+    /// them starts its own. The first to finish is stored. The default is 10 s.
     #[must_use]
     pub fn lease_time(&self, lease_time: Duration) -> Client {
-        Client { terms: Terms { lease_time, ..self.terms }, ..self.clone() }
+        Client { lease_time, ..self.clone() }
     }
 
-    /// Makes [`Client::fetch`] keep a value this long past its expiry. In that time, one caller
-    /// computes a new value and the others get the old one at once.
+    /// Keeps what this client stores or touches this long past its expiry. In that time, one caller
+    /// of [`Client::fetch`] computes a new value and the others get the old one at once.
     #[must_use]
     pub fn serving_stale(&self, stale_time: Duration) -> Client {
-        Client { terms: Terms { stale_time, ..self.terms }, ..self.clone() }
+        Client { stale_time, ..self.clone() }
     }
 
     /// The cached value, or else a computed one. Of all the threads and processes that miss it, one
-    /// computes it and the others wait. If that one panics, or dies, another takes over.
+    /// computes it and the others wait. If that one dies, another takes over.
     ///
-    /// A computed value is returned even if it cannot be stored. While it is first computed, other
-    /// clients' plain reads of the key may see an empty value.
+    /// A computed value is returned even if it cannot be stored. It is not stored if the key is
+    /// written or deleted meanwhile. While `compute` runs, a second thread renews its lease.
     ///
     /// ```
     /// # use std::time::Duration;
@@ -67,77 +80,163 @@ impl Client {
     }
 
     /// Like [`Client::fetch`], for a computation that can fail. Its error is the inner one, and
-    /// goes to this caller alone. The next caller then tries at once.
+    /// goes to this caller alone. The callers that waited for it then all try at once.
     pub fn try_fetch<V: FromValue + ToValue, E>(
         &self,
         key: impl AsRef<[u8]>,
         compute: impl FnOnce() -> Result<V, E>,
     ) -> Result<Result<V, E>> {
-        let key = &self.key(key)?;
-        let lease_time = self.terms.lease_time.saturating_add(CLOCK_STEP);
-        let terms = Terms { lease_time, ..self.terms };
-        // Long enough for one holder to die and the next to finish.
-        let (start, patience, mut backoff) =
-            (Instant::now(), lease_time.saturating_mul(2), Backoff::default());
+        self.fetch_key(&self.key(key)?, compute)
+    }
+
+    fn fetch_key<V: FromValue + ToValue, E>(
+        &self,
+        key: &Key,
+        compute: impl FnOnce() -> Result<V, E>,
+    ) -> Result<Result<V, E>> {
+        match self.wait_for_turn(key)? {
+            Turn::Cached(value) => Ok(Ok(value)),
+            Turn::Leased(lease, mode) => Ok(self.best_effort().compute(key, lease, mode, compute)),
+            // Nothing would tell of a delete meanwhile, so this level does not get the value.
+            Turn::Unleased(error) => {
+                self.report(&error);
+                match self.front().filter(|_| error.is_an_outage()) {
+                    Some(front) => front.fetch_key(key, compute),
+                    None => Ok(compute()),
+                }
+            }
+        }
+    }
+
+    fn wait_for_turn<V: FromValue>(&self, key: &Key) -> Result<Turn<V>> {
+        // Long enough for one holder to hang and the next to finish.
+        let patience = self.lease_time.saturating_add(HANDOVER).saturating_mul(2);
+        let (start, mut backoff, mut claimant) = (Instant::now(), Backoff::default(), None);
         loop {
-            let mode = match self.with_backend(|backend| lease::acquire(backend, key, terms))? {
-                Lease::Fresh(item) | Lease::Stale(item) => {
-                    let mode = StoreMode::if_unchanged(item.cas);
-                    if let Some(value) = self.open(key, item)? {
-                        return Ok(Ok(value));
-                    }
-                    // No lease is given while it is there.
-                    let remover = self.best_effort().expiring(Duration::ZERO);
-                    if self.or_report(remover.write(mode, key, b"")).is_none() {
-                        return Ok(compute());
-                    }
-                    mode
-                }
-                Lease::Won(grant) => {
-                    let won_at = Instant::now();
-                    let mut held = Held { client: self, key, grant, ending: Ending::GivenUp };
-                    return Ok(compute().inspect(|value| {
-                        held.ending = self.fill(key, held.grant.mode, value);
-                        if held.ending == Ending::GivenUp
-                            && won_at.elapsed() > self.terms.lease_time
-                        {
-                            self.report(&Error::Invalid(
-                                "a computation outlasted its lease".into(),
-                            ));
-                        }
-                    }));
-                }
-                Lease::Taken(mode) => mode,
-                Lease::Failed(error) => {
-                    self.report(&error);
-                    return Ok(compute());
-                }
+            let left = patience.saturating_sub(start.elapsed());
+            let item = self.look(key, Read::default())?;
+            let (is_due, is_reserved) = (self.is_due(&item), is_placeholder(&item));
+            let old =
+                self.whole(key, item, Read::default())?.and_then(|it| V::from_value(it.value));
+            let stale = match old {
+                Some(value) if !is_due => return Ok(Turn::Cached(value)),
+                old => old.filter(|_| !self.stale_time.is_zero()),
             };
-            let Some(left) = patience.checked_sub(start.elapsed()) else {
-                self.report(&Error::Contended);
-                return Ok(compute().inspect(|value| _ = self.fill(key, mode, value)));
-            };
+            if left.is_zero() || !is_reserved {
+                let claimant = claimant.get_or_insert_with(|| Claimant::new(self, key));
+                let turn = claimant.claim(left.is_zero()).and_then(|lease| {
+                    lease.map_or(Ok(None), |lease| self.confirm(key, lease, left.is_zero()))
+                });
+                match (turn, stale) {
+                    (Ok(Some(turn)), _) => return Ok(turn),
+                    (Ok(None), Some(value)) => return Ok(Turn::Cached(value)),
+                    (Ok(None), None) if left.is_zero() => {
+                        return Ok(Turn::Unleased(Error::Contended));
+                    }
+                    (Ok(None), None) => {}
+                    (Err(error), _) => return Ok(Turn::Unleased(error)),
+                }
+            }
             backoff.pause(left);
         }
     }
 
-    /// None if the item lacks a part, or is no `V`.
-    fn open<V: FromValue>(&self, key: &Key, item: Item) -> Result<Option<V>> {
-        let mut items = [Some(item)];
-        self.join_split_values(&mut items, Read::default())?;
-        let [item] = items;
-        Ok(item.and_then(|item| self.decode(key, item)).map(|item| item.value))
+    /// The last holder may have stored its value and left since the key was looked at. None if
+    /// there is another's computation to wait for after all.
+    fn confirm<V: FromValue>(
+        &self,
+        key: &Key,
+        lease: Lease,
+        insists: bool,
+    ) -> Result<Option<Turn<V>>> {
+        let read = self.best_effort().before_a_write();
+        let item = self.look(key, read)?;
+        if is_placeholder(&item) && !insists {
+            return lease.withdraw().map(|()| None);
+        }
+        let mode = item.as_ref().map_or(StoreMode::Add, |item| StoreMode::if_unchanged(item.cas));
+        let fresh = if self.is_due(&item) { None } else { self.whole(key, item, Read::default())? };
+        if let Some(item) = fresh.and_then(|item| self.decode(key, item)) {
+            self.or_report(lease.withdraw());
+            return Ok(Some(Turn::Cached(item.value)));
+        }
+        if insists {
+            self.report(&Error::Contended);
+        }
+        Ok(Some(Turn::Leased(lease, mode)))
     }
 
-    fn fill(&self, key: &Key, mode: StoreMode, value: &impl ToValue) -> Ending {
-        let expiry = match self.expiry.remaining() {
-            Some(Duration::ZERO) => Expiry::After(Duration::ZERO),
-            _ => self.expiry.later_by(self.terms.stale_time),
+    /// The item as it is stored, with its expiry if that can be had.
+    fn look(&self, key: &Key, read: Read) -> Result<Option<Item>> {
+        let read = Read { with_expiry: true, stale_time: self.stale_time, ..read };
+        Ok(self.with_backend(|backend| backend.get(from_ref(key), read))?.pop().flatten())
+    }
+
+    fn is_due(&self, item: &Option<Item>) -> bool {
+        item.as_ref().is_some_and(|item| item.is_due(self.stale_time))
+    }
+
+    fn compute<V: ToValue, E>(
+        &self,
+        key: &Key,
+        lease: Lease,
+        mode: StoreMode,
+        compute: impl FnOnce() -> Result<V, E>,
+    ) -> Result<V, E> {
+        let lease = Arc::new(lease);
+        let _renewal = self.or_report(self.keep_renewing(key, &lease, mode));
+        let mut computation = Computation { client: self, lease, _renewal, has_a_value: false };
+        let value = compute()?;
+        if let Some(bytes) = self.or_report(value.to_value()).filter(|_| !self.expiry.has_passed())
+        {
+            computation.has_a_value = true;
+            self.or_report(self.fill(key, &computation.lease, mode, &bytes));
+        }
+        Ok(value)
+    }
+
+    fn keep_renewing(&self, key: &Key, lease: &Arc<Lease>, mode: StoreMode) -> Result<Renewal> {
+        let (client, key, lease, start) =
+            (self.clone(), key.clone(), lease.clone(), Instant::now());
+        let renew = move || {
+            // An add would not notice a write that has expired or been evicted by then.
+            if mode == StoreMode::Add && client.read_before_a_write(&key)?.is_some() {
+                lease.withdraw()?;
+            }
+            lease.renew(start.elapsed() >= client.lease_time)
         };
-        let writer = self.best_effort().expiring(expiry);
-        match self.or_report(value.to_value().and_then(|value| writer.write(mode, key, &value))) {
-            Some(Outcome::Stored) => Ending::Stored,
-            _ => Ending::GivenUp,
+        // A failure that lasts is reported when the value is to be stored.
+        Renewal::start(RENEWAL_PAUSE, move || renew().unwrap_or(true))
+            .map_err(|error| Error::Backend(format!("cannot renew a lease: {error}").into()))
+    }
+
+    fn fill(&self, key: &Key, lease: &Lease, mode: StoreMode, value: &[u8]) -> Result<()> {
+        if !lease.begin_storing()? {
+            return Ok(());
+        }
+        match self.write(mode, key, value) {
+            Ok(Outcome::Stored) if !lease.end_storing()? => self.take_back(key, value),
+            Ok(Outcome::Stored) => Ok(()),
+            Ok(_) => lease.end_storing().map(drop),
+            // The write may yet arrive, so a delete must go on waiting until the lease expires.
+            Err(error @ (Error::Unavailable { .. } | Error::Uncertain { .. })) => Err(error),
+            Err(error) => {
+                self.or_report(lease.give_up_storing());
+                Err(error)
+            }
         }
     }
+
+    /// For a value whose lease was removed while it was on its way, as a flush does.
+    fn take_back(&self, key: &Key, value: &[u8]) -> Result<()> {
+        let stored = self.whole(key, self.read_before_a_write(key)?, self.before_a_write())?;
+        stored.filter(|item| item.value == value).map_or(Ok(()), |item| {
+            let mode = StoreMode::if_unchanged(item.cas);
+            self.expiring(Duration::ZERO).write(mode, key, b"").map(drop)
+        })
+    }
+}
+
+fn is_placeholder(item: &Option<Item>) -> bool {
+    item.as_ref().is_some_and(|item| item.mark == Mark::Placeholder)
 }

@@ -3,8 +3,9 @@
 use std::collections::{HashMap, HashSet};
 use std::convert::Infallible;
 use std::hash::Hash;
+use std::time::Duration;
 
-use super::{Client, Error, FromValue, Key, Outcome, Result, StoreMode, ToValue};
+use super::{Client, Delta, Error, FromValue, Key, Outcome, Result, StoreMode, ToValue};
 
 /// Races lost in a row before an operation gives up.
 const MAX_ATTEMPTS: usize = 1000;
@@ -38,7 +39,7 @@ impl Client {
         if let Some(value) = self.get(&key)? {
             return Ok(Ok(value));
         }
-        Ok(compute().inspect(|value| _ = self.or_report(self.best_effort().set(key, value))))
+        Ok(compute().inspect(|value| _ = self.keep(|client| client.set(&key, value))))
     }
 
     /// The cached value, or else the computed one, even if it cannot be stored. If another client
@@ -62,7 +63,7 @@ impl Client {
             return Ok(Ok(value));
         }
         Ok(compute().map(|value| {
-            let theirs = self.or_report(self.best_effort().add_unless_there(key, &value));
+            let theirs = self.keep(|client| client.add_unless_there(&key, &value));
             theirs.flatten().unwrap_or(value)
         }))
     }
@@ -80,14 +81,47 @@ impl Client {
     ) -> Result<Option<V>> {
         let (key, mut mode) = (self.key(key)?, StoreMode::Add);
         for _ in 0..MAX_ATTEMPTS {
-            match self.write(mode, &key, &value.to_value()?) {
+            let doubt = match self.write(mode, &key, &value.to_value()?) {
                 Ok(Outcome::Stored) => return Ok(None),
-                Ok(_) | Err(Error::Uncertain { .. }) => {}
+                Ok(_) => None,
+                Err(doubt @ Error::Uncertain { .. }) => Some(doubt),
                 Err(error) => return Err(error),
-            }
-            match self.read_for_update(&key)? {
+            };
+            match self.read_for_update(&key).map_err(|error| doubt.unwrap_or(error))? {
                 (None, next_mode) => mode = next_mode,
                 (theirs, _) => return Ok(theirs),
+            }
+        }
+        Err(Error::Contended)
+    }
+
+    /// Like [`Client::incr`], but a missing counter is made with the value `start`, which is then
+    /// returned. Only that sets its expiry, so it counts within a fixed window.
+    ///
+    /// ```
+    /// # let cache = ebbcache::client::Client::new(ebbcache::client::Local::new(8 << 20)?);
+    /// let per_minute = cache.expiring(std::time::Duration::from_secs(60));
+    /// assert_eq!(per_minute.incr_or_add("logins", 1, 1)?, 1);
+    /// assert_eq!(per_minute.incr_or_add("logins", 1, 1)?, 2);
+    /// # Ok::<(), ebbcache::client::Error>(())
+    /// ```
+    pub fn incr_or_add(&self, key: impl AsRef<[u8]>, amount: u64, start: u64) -> Result<u64> {
+        self.count_or_add(&self.key(key)?, Delta::Increment(amount), start)
+    }
+
+    /// Like [`Client::incr_or_add`], but downwards. It stops at zero.
+    pub fn decr_or_add(&self, key: impl AsRef<[u8]>, amount: u64, start: u64) -> Result<u64> {
+        self.count_or_add(&self.key(key)?, Delta::Decrement(amount), start)
+    }
+
+    fn count_or_add(&self, key: &Key, delta: Delta, start: u64) -> Result<u64> {
+        for _ in 0..MAX_ATTEMPTS {
+            if let Some(number) = self.with_backend(|backend| backend.count(key, delta))? {
+                return Ok(number);
+            }
+            let exact = self.serving_stale(Duration::ZERO);
+            if exact.write(StoreMode::Add, key, &start.to_value()?)? == Outcome::Stored {
+                return Ok(start);
             }
         }
         Err(Error::Contended)
@@ -160,7 +194,9 @@ impl Client {
             let encoded = computed.iter().filter_map(|(key, value)| {
                 Some((self.or_report(self.key(key))?, self.or_report(value.to_value())?))
             });
-            self.or_report(self.best_effort().set_encoded(encoded.collect()));
+            let encoded: Vec<_> = encoded.collect();
+            self.keep(|client| client.set_encoded(&encoded));
+            drop(encoded);
             values.extend(computed);
             values
         }))
@@ -170,10 +206,18 @@ impl Client {
     /// not decode, lacks a part or marks a lease is a miss, but an add would not replace it.
     fn read_for_update<V: FromValue>(&self, key: &Key) -> Result<(Option<V>, StoreMode)> {
         let Some(item) = self.read_before_a_write(key)? else { return Ok((None, StoreMode::Add)) };
-        let (mode, mut items) =
-            (StoreMode::Cas(item.cas), [(!item.is_placeholder).then_some(item)]);
-        self.join_split_values(&mut items, self.before_a_write())?;
-        let [item] = items;
+        let mode = StoreMode::Cas(item.cas);
+        let item = self.whole(key, Some(item), self.before_a_write())?;
         Ok((item.and_then(|item| self.decode(key, item)).map(|item| item.value), mode))
+    }
+
+    /// Stores what was computed if it can, or else in the front of a two-level cache.
+    fn keep<T>(&self, store: impl Fn(&Client) -> Result<T>) -> Option<T> {
+        let stored = store(&self.best_effort());
+        let is_down = stored.as_ref().is_err_and(Error::is_an_outage);
+        self.or_report(stored).or_else(|| {
+            let front = self.front().filter(|_| is_down)?;
+            self.or_report(store(&front.best_effort()))
+        })
     }
 }

@@ -1,5 +1,7 @@
 //! Keys as a backend sees them.
 
+use md5::{Digest, Md5};
+
 use super::{Error, Result};
 use crate::limits::MAX_KEY_BYTES;
 
@@ -19,7 +21,14 @@ const ESCAPES: [(u8, u8); 8] = [
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Key {
     bytes: Vec<u8>,
-    hashed_from: usize,
+    placed_by: Placing,
+}
+
+/// What chooses a key's server.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+enum Placing {
+    BytesFrom(usize),
+    Other(Box<[u8]>),
 }
 
 impl Key {
@@ -27,18 +36,22 @@ impl Key {
     pub fn new(bytes: impl Into<Vec<u8>>) -> Result<Key> {
         let bytes = bytes.into();
         let is_valid = (1..=MAX_KEY_BYTES).contains(&bytes.len()) && is_plain(&bytes);
-        is_valid.then_some(Key { bytes, hashed_from: 0 }).ok_or(Error::InvalidKey)
+        is_valid.then_some(Key { bytes, placed_by: Placing::BytesFrom(0) }).ok_or(Error::InvalidKey)
     }
 
     pub(super) fn with_prefix(prefix: &[u8], key: &[u8], hashes_prefix: bool) -> Result<Key> {
         let whole = Key::new(if key.is_empty() { Vec::new() } else { [prefix, key].concat() })?;
-        Ok(Key { hashed_from: if hashes_prefix { 0 } else { prefix.len() }, ..whole })
+        let placed_by = Placing::BytesFrom(if hashes_prefix { 0 } else { prefix.len() });
+        Ok(Key { placed_by, ..whole })
     }
 
-    /// Another key on the same server.
-    pub(super) fn neighbour(&self, prefix: &str) -> Result<Key> {
-        let whole = Key::new([prefix.as_bytes(), &self.bytes].concat())?;
-        Ok(Key { hashed_from: prefix.len() + self.hashed_from, ..whole })
+    /// Another key on the same server. A digest stands in for this one if both would be too long.
+    pub(super) fn neighbour(&self, prefix: &str) -> Key {
+        let bytes = match prefix.len() + self.bytes.len() <= MAX_KEY_BYTES {
+            true => [prefix.as_bytes(), &self.bytes].concat(),
+            false => format!("{prefix}{:x}", Md5::digest(&self.bytes)).into(),
+        };
+        Key { bytes, placed_by: Placing::Other(self.hashed_part().into()) }
     }
 
     /// What is stored.
@@ -48,7 +61,10 @@ impl Key {
 
     /// The part that chooses a server.
     pub fn hashed_part(&self) -> &[u8] {
-        &self.bytes[self.hashed_from..]
+        match &self.placed_by {
+            Placing::BytesFrom(start) => &self.bytes[*start..],
+            Placing::Other(bytes) => bytes,
+        }
     }
 }
 

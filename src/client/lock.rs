@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::key::unique_id;
-use super::{Client, Error, Expiry, Key, Outcome, Result, StoreMode, Write};
+use super::{Client, Error, Key, Outcome, Result, StoreMode, Write};
 
 const MAX_PAUSE: Duration = Duration::from_millis(100);
 
@@ -18,7 +18,8 @@ impl Backoff {
     }
 }
 
-/// A held lock. Dropping it releases it, also in a panic.
+/// A held lock. Dropping it releases it, also in a panic, but not in a child that a fork has copied
+/// it to. If it was lost by then, that goes to [`Client::on_failure`].
 ///
 /// It is an item, so a cache that evicts it or restarts frees it early.
 #[derive(Debug)]
@@ -28,23 +29,34 @@ pub struct Lock {
     key: Key,
     /// Tells this holder from a later one. None once released.
     token: Option<String>,
+    process: u32,
+}
+
+fn write_of(mode: StoreMode, token: &str, ttl: Duration) -> Write<'_> {
+    Write { is_never_early: true, ..Write::new(mode, token.as_bytes(), 0, ttl.into()) }
 }
 
 impl Client {
-    /// Takes the lock `name` for at most `ttl`, or returns none if someone holds it. The lock is
-    /// the item `lock:NAME`, so it does not disturb a value with the same name.
+    /// Takes the lock `name` for `ttl`, or returns none if someone holds it. The lock is the item
+    /// `lock:NAME`, so it does not disturb a value with the same name.
+    ///
+    /// It lasts at least that long, and on a remote server up to 2 s longer.
     pub fn try_lock(&self, name: impl AsRef<[u8]>, ttl: Duration) -> Result<Option<Lock>> {
         if ttl.is_zero() {
             return Err(Error::Invalid("a lock needs a time to live".into()));
         }
         let (key, token) = (self.key([b"lock:", name.as_ref()].concat())?, unique_id());
-        let write = Write::new(StoreMode::Add, token.as_bytes(), 0, ttl.into());
-        let added = self.with_backend(|backend| backend.store(&key, write));
-        let is_ours = match added {
-            Err(Error::Uncertain { .. }) => self.cas_if_held(&key, &token)?.is_some(),
+        let write = write_of(StoreMode::Add, &token, ttl);
+        let is_ours = match self.with_backend(|backend| backend.store(&key, write)) {
+            // While the item is missing, the write may still be on its way.
+            Err(doubt @ Error::Uncertain { .. }) => {
+                self.read_before_a_write(&key).ok().flatten().ok_or(doubt)?.value
+                    == token.as_bytes()
+            }
             added => added? == Outcome::Stored,
         };
-        Ok(is_ours.then(|| Lock { client: self.clone(), key, token: Some(token) }))
+        let process = std::process::id();
+        Ok(is_ours.then(|| Lock { client: self.clone(), key, token: Some(token), process }))
     }
 
     /// Like [`Client::try_lock`], but tries for as long as `wait`, and then fails with
@@ -59,7 +71,8 @@ impl Client {
         }
     }
 
-    /// Runs `work` under [`Client::lock`].
+    /// Runs `work` under [`Client::lock`]. If the lock did not last to the end of that, the result
+    /// is [`Error::LockLost`].
     ///
     /// ```
     /// # use std::time::Duration;
@@ -76,13 +89,11 @@ impl Client {
         wait: Duration,
         work: impl FnOnce() -> T,
     ) -> Result<T> {
-        let _lock = self.lock(name, ttl, wait)?;
-        Ok(work())
-    }
-
-    fn cas_if_held(&self, key: &Key, token: &str) -> Result<Option<u64>> {
-        let item = self.read_before_a_write(key)?;
-        Ok(item.filter(|item| item.value == token.as_bytes()).map(|item| item.cas))
+        let lock = self.lock(name, ttl, wait)?;
+        let (start, result) = (Instant::now(), work());
+        // If the cache cannot be asked, the time has to tell.
+        let has_lasted = self.or_report(lock.unlock()).unwrap_or_else(|| start.elapsed() < ttl);
+        if has_lasted { Ok(result) } else { Err(Error::LockLost) }
     }
 }
 
@@ -94,24 +105,34 @@ impl Lock {
 
     /// Makes the lock last `ttl` from now. False if it had been lost.
     pub fn extend(&self, ttl: Duration) -> Result<bool> {
-        let Some(token) = &self.token else { return Ok(false) };
-        let Some(cas) = self.client.cas_if_held(&self.key, token)? else { return Ok(false) };
-        let write = Write::new(StoreMode::Cas(cas), token.as_bytes(), 0, Expiry::After(ttl));
-        Ok(self.client.with_backend(|backend| backend.store(&self.key, write))? == Outcome::Stored)
+        self.rewrite(ttl, StoreMode::Cas)
     }
 
     /// The text protocol has no conditional delete, but a CAS can make the item expire.
     fn release(&mut self) -> Result<bool> {
-        let released = self.extend(Duration::ZERO);
+        let released = self.rewrite(Duration::ZERO, StoreMode::if_unchanged);
         self.token = None;
         released
+    }
+
+    fn rewrite(&self, ttl: Duration, mode: fn(u64) -> StoreMode) -> Result<bool> {
+        let Some(token) = &self.token else { return Ok(false) };
+        let item = self.client.read_before_a_write(&self.key)?;
+        let Some(item) = item.filter(|item| item.value == token.as_bytes()) else {
+            return Ok(false);
+        };
+        let write = write_of(mode(item.cas), token, ttl);
+        Ok(self.client.with_backend(|backend| backend.store(&self.key, write))? == Outcome::Stored)
     }
 }
 
 impl Drop for Lock {
     fn drop(&mut self) {
-        // If this fails, the lock expires.
-        let released = self.release();
-        self.client.or_report(released);
+        if self.token.is_some() && self.process == std::process::id() {
+            // If this fails, the lock expires.
+            let released =
+                self.release().and_then(|held| held.then_some(()).ok_or(Error::LockLost));
+            self.client.or_report(released);
+        }
     }
 }

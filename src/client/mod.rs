@@ -21,6 +21,7 @@
 
 mod backend;
 mod backends;
+mod deleting;
 mod error;
 mod expiry;
 mod fetch;
@@ -29,6 +30,7 @@ mod key;
 mod lease;
 mod lock;
 mod operations;
+mod renewal;
 mod segments;
 #[cfg(feature = "tools")]
 pub(crate) mod tools;
@@ -38,7 +40,6 @@ use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use backend::Terms;
 pub use backend::{Backend, Delta, Item, Outcome, Read, ServerStats, StoreMode, Write};
 pub use backends::local::Local;
 #[cfg(feature = "postgres")]
@@ -77,9 +78,13 @@ pub struct Client {
     expiry: Expiry,
     flags: u32,
     splits_values: bool,
-    terms: Terms,
+    lease_time: Duration,
+    stale_time: Duration,
     hook: Option<Arc<Hook>>,
     is_best_effort: bool,
+    /// How long the backend's front level keeps a value, if it has one.
+    front_age: Option<Duration>,
+    is_front_only: bool,
 }
 
 impl std::fmt::Debug for Client {
@@ -94,8 +99,10 @@ impl std::fmt::Debug for Client {
 
 impl Client {
     /// A client on any backend. Its items never expire, until [`Client::expiring`] says otherwise.
-    pub fn new(backend: impl Backend + 'static) -> Client {
+    pub fn new(mut backend: impl Backend + 'static) -> Client {
         Client {
+            front_age: backend.front_level().map(|(_, age)| age),
+            is_front_only: false,
             backend: Arc::new(Mutex::new(backend)),
             prefix: Arc::default(),
             hashes_namespace: true,
@@ -103,7 +110,8 @@ impl Client {
             expiry: Expiry::Never,
             flags: 0,
             splits_values: false,
-            terms: Terms { lease_time: Duration::from_secs(10), stale_time: Duration::ZERO },
+            lease_time: Duration::from_secs(10),
+            stale_time: Duration::ZERO,
             hook: None,
             is_best_effort: false,
         }
@@ -148,7 +156,7 @@ impl Client {
         Client { flags, ..self.clone() }
     }
 
-    /// Splits values of over 1,000,000 bytes into parts, and joins them when they are read.
+    /// Splits values of over 1,000,000 bytes into parts. Every client joins them when it reads.
     ///
     /// Flag bit `0x40000000` is then reserved. A write first reads what it replaces, so that the
     /// old parts can be deleted.
@@ -182,9 +190,27 @@ impl Client {
         Client { is_best_effort: true, ..self.clone() }
     }
 
+    /// For the next step of a batch, which does not wait again for a server that this one found dead.
+    fn after<T>(&self, step: &Result<T>) -> Client {
+        Client { is_best_effort: self.is_best_effort || step.is_err(), ..self.clone() }
+    }
+
+    /// A client on the front of a two-level cache alone.
+    fn front(&self) -> Option<Client> {
+        let expiry = self.expiry.at_most(self.front_age?);
+        let stale_time = Duration::ZERO;
+        Some(Client { expiry, stale_time, front_age: None, is_front_only: true, ..self.clone() })
+    }
+
     /// No caller's closure runs under the lock, so it may use the client, or panic.
     fn with_backend<T>(&self, call: impl FnOnce(&mut dyn Backend) -> T) -> T {
-        let run = |backend: &mut dyn Backend| (call(backend), backend.take_hidden_failures());
+        let run = |backend: &mut dyn Backend| {
+            let result = match backend.front_level().filter(|_| self.is_front_only) {
+                Some((front, _)) => call(front),
+                None => call(backend),
+            };
+            (result, backend.take_hidden_failures())
+        };
         let handle = locked(&self.backend).concurrent_handle();
         let (result, failures) = match handle {
             Some(mut handle) => run(&mut *handle),

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
+use std::slice::from_ref;
 use std::time::Duration;
 
 use super::{
@@ -10,7 +11,9 @@ use super::{
     StoreMode, ToValue,
 };
 
-const WITH_CAS: Read = Read { with_cas: true, touch: None, strict: false, best_effort: false };
+fn with_cas() -> Read {
+    Read { with_cas: true, ..Read::default() }
+}
 
 fn not_stored() -> Error {
     Error::Server("the server did not store the value".into())
@@ -24,7 +27,7 @@ impl Client {
 
     /// The value with its flags and CAS token.
     pub fn get_item<V: FromValue>(&self, key: impl AsRef<[u8]>) -> Result<Option<Item<V>>> {
-        self.read_one(key, WITH_CAS)
+        self.read_one(key, with_cas())
     }
 
     /// Reads a value and gives it a new expiry.
@@ -33,9 +36,8 @@ impl Client {
         key: impl AsRef<[u8]>,
         expiry: impl Into<Expiry>,
     ) -> Result<Option<V>> {
-        Ok(self
-            .read_one(key, Read { touch: Some(expiry.into()), ..Read::default() })?
-            .map(|item| item.value))
+        let touch = Some(self.prepare_expiry(&[self.key(&key)?], expiry.into()));
+        Ok(self.read_one(key, Read { touch, ..Read::default() })?.map(|item| item.value))
     }
 
     /// The values that were found, under the keys as given. It takes one round trip per server,
@@ -52,7 +54,7 @@ impl Client {
         &self,
         keys: impl IntoIterator<Item = K>,
     ) -> Result<HashMap<K, Item<V>>> {
-        Ok(self.read_many(keys, WITH_CAS)?.collect())
+        Ok(self.read_many(keys, with_cas())?.collect())
     }
 
     /// Stores a value.
@@ -71,14 +73,19 @@ impl Client {
     ) -> Result<()> {
         let given: Vec<(K, V)> = entries.into_iter().collect();
         let encoded = given.iter().map(|(key, value)| Ok((self.key(key)?, value.to_value()?)));
-        self.set_encoded(encoded.collect::<Result<_>>()?)
+        self.set_encoded(&encoded.collect::<Result<Vec<_>>>()?)
     }
 
-    pub(super) fn set_encoded(&self, mut entries: Vec<(Key, Cow<[u8]>)>) -> Result<()> {
+    pub(super) fn set_encoded(&self, entries: &[(Key, Cow<[u8]>)]) -> Result<()> {
         let mut seen = HashSet::with_capacity(entries.len());
+        let last_of_each = entries.iter().rev().filter(|(key, _)| seen.insert(key));
+        let mut entries: Vec<_> = last_of_each.map(|(key, value)| (key, &value[..])).collect();
         entries.reverse();
-        entries.retain(|(key, _)| seen.insert(key.clone()));
-        entries.reverse();
+        if self.expiry.has_passed() {
+            self.cancel_any_leases(
+                &entries.iter().map(|entry| entry.0.clone()).collect::<Vec<_>>(),
+            );
+        }
         let are_stored = self.write_many(&entries)?.iter().all(|&one| one == Outcome::Stored);
         are_stored.then_some(()).ok_or_else(not_stored)
     }
@@ -105,7 +112,7 @@ impl Client {
 
     /// Stores a value if the item still has the `token` that [`Client::get_item`] gave.
     pub fn cas(&self, key: impl AsRef<[u8]>, value: impl ToValue, token: u64) -> Result<Outcome> {
-        self.write(StoreMode::Cas(token), &self.key(key)?, &value.to_value()?)
+        self.store(StoreMode::Cas(token), key, value)
     }
 
     /// The new number, or none if the key is missing. It wraps around at 64 bits.
@@ -120,28 +127,10 @@ impl Client {
 
     /// Gives an item a new expiry. False if the key is missing.
     pub fn touch(&self, key: impl AsRef<[u8]>, expiry: impl Into<Expiry>) -> Result<bool> {
-        let (key, expiry) = (self.key(key)?, expiry.into());
-        self.touch_parts(&self.parts_of(std::slice::from_ref(&key))?, expiry)?;
-        self.with_backend(|backend| backend.touch(&key, expiry))
-    }
-
-    /// False if the key is missing.
-    pub fn delete(&self, key: impl AsRef<[u8]>) -> Result<bool> {
         let key = self.key(key)?;
-        let parts = self.parts_of(std::slice::from_ref(&key))?;
-        let was_there = self.with_backend(|backend| backend.delete(&key))?;
-        self.delete_parts(&parts);
-        Ok(was_there)
-    }
-
-    /// Deletes many keys in one round trip, to all servers at once, and says how many were there.
-    /// Errors are as for [`Client::set_many`].
-    pub fn delete_many<K: AsRef<[u8]>>(&self, keys: impl IntoIterator<Item = K>) -> Result<usize> {
-        let keys = keys.into_iter().map(|key| self.key(key)).collect::<Result<Vec<_>>>()?;
-        let parts = self.parts_of(&keys);
-        let deleted = self.with_backend(|backend| backend.delete_many(&keys))?;
-        self.delete_parts(&self.or_report(parts).unwrap_or_default());
-        Ok(deleted)
+        let expiry = self.prepare_expiry(from_ref(&key), expiry.into());
+        self.touch_parts(&self.parts_of(from_ref(&key))?, expiry)?;
+        self.with_backend(|backend| backend.touch(&key, expiry))
     }
 
     /// Drops every item, in all namespaces.
@@ -162,13 +151,13 @@ impl Client {
 
     /// A value that is no `V` is a miss, and a failure to report.
     pub(super) fn decode<V: FromValue>(&self, key: &Key, item: Item) -> Option<Item<V>> {
-        let Item { value, flags, cas, expiry, is_placeholder } = item;
+        let Item { value, flags, cas, expiry, mark } = item;
         let Some(value) = V::from_value(value) else {
             let (key, wanted) = (key.as_bytes().escape_ascii(), std::any::type_name::<V>());
             self.report(&Error::Invalid(format!("the value of \"{key}\" is no {wanted}")));
             return None;
         };
-        Some(Item { value, flags, cas, expiry, is_placeholder })
+        Some(Item { value, flags, cas, expiry, mark })
     }
 
     fn count(&self, key: impl AsRef<[u8]>, delta: Delta) -> Result<Option<u64>> {
@@ -182,7 +171,28 @@ impl Client {
         key: impl AsRef<[u8]>,
         value: impl ToValue,
     ) -> Result<bool> {
-        Ok(self.write(mode, &self.key(key)?, &value.to_value()?)? == Outcome::Stored)
+        Ok(self.store(mode, key, value)? == Outcome::Stored)
+    }
+
+    fn store(
+        &self,
+        mode: StoreMode,
+        key: impl AsRef<[u8]>,
+        value: impl ToValue,
+    ) -> Result<Outcome> {
+        let (key, value) = (self.key(key)?, value.to_value()?);
+        if self.expiry.has_passed() {
+            self.cancel_any_leases(from_ref(&key));
+        }
+        self.write(mode, &key, &value)
+    }
+
+    /// The expiry that a touch sends. One that has passed is a delete by another name.
+    fn prepare_expiry(&self, keys: &[Key], expiry: Expiry) -> Expiry {
+        if expiry.has_passed() {
+            self.cancel_any_leases(keys);
+        }
+        expiry.later_by(self.stale_time)
     }
 
     fn read_one<V: FromValue>(&self, key: impl AsRef<[u8]>, read: Read) -> Result<Option<Item<V>>> {

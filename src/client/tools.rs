@@ -7,6 +7,7 @@ use getopts::Matches;
 pub use super::backends::remote::wire::{Failure, unexpected};
 pub use super::backends::remote::{Connection, Node, Stream};
 pub use super::key::{escape, is_plain, unescape};
+pub use super::lease::PREFIX as LEASE_PREFIX;
 use super::{Error, Remote, RemoteBuilder, Result};
 use crate::protocol::response::Response;
 

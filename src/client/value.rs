@@ -67,7 +67,25 @@ macro_rules! stored_in_decimal {
         }
     )*};
 }
-stored_in_decimal!(u8, u16, u32, u64, u128, usize, i8, i16, i32, i64, i128, isize);
+stored_in_decimal!(u8, u16, u32, u64, u128, usize, i8, i16, i32, i64, i128, isize, f32, f64);
+
+/// As `1` or `0`.
+impl ToValue for bool {
+    fn to_value(&self) -> Result<Cow<'_, [u8]>> {
+        Ok(Cow::Borrowed(if *self { b"1" } else { b"0" }))
+    }
+}
+
+/// From `1` or `0`, or from `true` or `false` in any case.
+impl FromValue for bool {
+    fn from_value(bytes: Vec<u8>) -> Option<Self> {
+        match &bytes.to_ascii_lowercase()[..] {
+            b"1" | b"true" => Some(true),
+            b"0" | b"false" => Some(false),
+            _ => None,
+        }
+    }
+}
 
 /// Any serde type, stored as JSON.
 ///

@@ -6,7 +6,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use ebbcache::TestServer;
-use ebbcache::client::{Client, Error, Remote, RemoteBuilder};
+use ebbcache::client::{Client, Error, Expiry, Remote, RemoteBuilder};
 
 use crate::{builder, start};
 
@@ -31,8 +31,8 @@ fn client(builder: RemoteBuilder) -> Client {
 fn a_write_is_retried_once_and_then_fails() {
     let (builder, server) = scripted(&["", "STORED\r\n", "", ""]);
     client(builder.clone()).set("k", 1).unwrap();
-    assert!(matches!(client(builder).delete("k"), Err(Error::Unavailable { .. })));
-    assert_eq!(server.join().unwrap(), ["set k 0 0 1", "set k 0 0 1", "delete k", "delete k"]);
+    assert!(matches!(client(builder).touch("k", Expiry::Never), Err(Error::Unavailable { .. })));
+    assert_eq!(server.join().unwrap(), ["set k 0 0 1", "set k 0 0 1", "touch k 0", "touch k 0"]);
 }
 
 #[test]
@@ -88,14 +88,24 @@ fn an_outage_loses_no_computed_value_and_is_no_lost_lock() {
 }
 
 #[test]
+fn work_that_ends_in_an_outage_has_kept_its_lock_if_it_was_in_time() {
+    for (ttl, is_in_time) in [(Duration::from_secs(600), true), (Duration::from_nanos(1), false)] {
+        let servers = start::<1>();
+        let ended = client(builder(&servers)).with_lock("job", ttl, ttl, || drop(servers));
+        assert_eq!(matches!(ended, Err(Error::LockLost)), !is_in_time);
+        assert_eq!(ended.is_ok(), is_in_time);
+    }
+}
+
+#[test]
 fn a_failed_server_is_a_miss_and_is_left_alone_until_a_write_reaches_it() {
     let (builder, server) =
-        scripted(&["VALUE k 0 5\r\n12", "DELETED\r\n", "VALUE k 0 1\r\n7\r\nEND\r\n"]);
+        scripted(&["VALUE k 0 5\r\n12", "TOUCHED\r\n", "VALUE k 0 1\r\n7\r\nEND\r\n"]);
     let cache = client(builder.dead_time(Duration::from_secs(3600)));
     assert_eq!([cache.get::<u8>("k").unwrap(), cache.get("k").unwrap()], [None; 2]);
-    assert!(cache.delete("k").unwrap());
+    assert!(cache.touch("k", Expiry::Never).unwrap());
     assert_eq!(cache.get("k").unwrap(), Some(7));
-    assert_eq!(server.join().unwrap(), ["get k", "delete k", "get k"]);
+    assert_eq!(server.join().unwrap(), ["get k", "touch k 0", "get k"]);
 }
 
 #[test]

@@ -1,14 +1,16 @@
 //! The client library, with nothing but ebbcache.
 
 mod failure;
+mod interleavings;
 mod leases;
 mod sharing;
+mod sickness;
 mod stand_ins;
 mod suite;
 
 use ebbcache::TestServer;
 use ebbcache::client::{
-    Client, Distribution, Error, Hash, Local, Protocol, Remote, RemoteBuilder, TwoLevel,
+    Backend, Client, Distribution, Error, Hash, Local, Protocol, Remote, RemoteBuilder, TwoLevel,
 };
 
 fn builder(servers: &[TestServer]) -> RemoteBuilder {
@@ -28,30 +30,44 @@ fn local() -> Local {
 #[test]
 fn remote_text_on_three_servers() {
     let servers = start::<3>();
-    suite::run(|| {
-        Client::new(builder(&servers).distribution(Distribution::Ketama).build().unwrap())
-    });
+    suite::run(|| builder(&servers).distribution(Distribution::Ketama).build().unwrap());
 }
 
 #[test]
 fn remote_binary() {
     let servers = start::<1>();
-    suite::run(|| Client::new(builder(&servers).protocol(Protocol::Binary).build().unwrap()));
+    suite::run(|| builder(&servers).protocol(Protocol::Binary).build().unwrap());
 }
 
 #[test]
 fn in_process() {
-    let cache = Client::new(local());
-    suite::run(|| cache.clone());
-    suite::stale_values(|| cache.clone());
+    let cache = local();
+    suite::run(|| cache.concurrent_handle().unwrap());
+    suite::stale_values(|| Client::new(cache.concurrent_handle().unwrap()));
 }
 
 #[test]
 fn two_levels() {
     let servers = start::<1>();
-    let connect = || Client::new(TwoLevel::new(local(), builder(&servers).build().unwrap()));
-    suite::run(connect);
-    suite::meta_leases(connect);
+    let open = || TwoLevel::new(local(), builder(&servers).build().unwrap());
+    suite::run(open);
+    suite::stale_values(|| Client::new(open()));
+}
+
+/// It runs itself as another process, in which no other test's sockets are copied.
+#[test]
+fn a_client_survives_a_fork() {
+    if let Ok(server) = std::env::var("FORK_WITH") {
+        return suite::both_sides_of_a_fork_get_their_own_values(
+            &Client::connect(&server).unwrap(),
+        );
+    }
+    let [server] = start();
+    let mut alone = std::process::Command::new(std::env::current_exe().unwrap());
+    alone.args(["--exact", "a_client_survives_a_fork"]);
+    let ran = alone.env("FORK_WITH", server.address().to_string()).output().unwrap();
+    let said = String::from_utf8_lossy(&ran.stdout);
+    assert!(said.contains("ok. 1 passed"), "{said}");
 }
 
 #[test]
@@ -102,6 +118,31 @@ fn both_protocols_log_in_and_a_bad_login_is_no_miss() {
             Err(Error::Authentication(_))
         ));
         assert_eq!(get(builder.login("app", "pass word")).unwrap(), None);
+    }
+}
+
+#[test]
+fn a_url_may_hold_a_login_which_is_never_shown() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, "app:se@cret/,%").unwrap();
+    let server = TestServer::with_flags(&["-Y", file.path().to_str().unwrap()]).unwrap();
+    let url = |login| format!("memcache://{login}@{}", server.address());
+    for protocol in [Protocol::Text, Protocol::Binary] {
+        for login in ["app:se%40cret%2F%2C%25", "%61pp:se@cret/%2c%"] {
+            let builder = Remote::builder().servers(&url(login)).login("app", "other");
+            let remote = builder.clone().protocol(protocol).build().unwrap();
+            assert!(!format!("{builder:?} {remote:?}").contains("cret"));
+            Client::new(remote).set("k", 1).unwrap();
+        }
+    }
+    let refused = Client::connect(&url("app:secret")).unwrap().get::<u8>("k");
+    assert!(matches!(refused, Err(Error::Authentication(_))));
+    let slips = "redis://app:secret@a app:secret@a:1 memcache://secret@a memcache://:secret@a \
+        memcache://app:secret@a:x memcache://app:secret@a?b=c memcache://app:secret,more@a \
+        memcache://app:1,secret!,more@a memcache://app:secret%ff@a";
+    for slip in slips.split(' ') {
+        let error = Client::connect(slip).unwrap_err().to_string();
+        assert!(!error.contains("secret"), "{error}");
     }
 }
 

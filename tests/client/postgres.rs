@@ -27,11 +27,16 @@ fn psql(sql: &str) -> String {
 
 #[test]
 fn the_suite() {
-    suite::run(|| Client::new(patient("odd \"name\"; --")));
+    suite::run(|| patient("odd \"name\"; --"));
     suite::stale_values(|| Client::new(patient("odd \"name\"; --")));
-    let stacked = || Client::new(TwoLevel::new(Local::new(32 << 20).unwrap(), patient("stacked")));
+    let stacked = || TwoLevel::new(Local::new(32 << 20).unwrap(), patient("stacked"));
     suite::run(stacked);
-    suite::stale_values(stacked);
+    suite::stale_values(|| Client::new(stacked()));
+}
+
+#[test]
+fn a_fork() {
+    suite::both_sides_of_a_fork_get_their_own_values(&Client::new(patient("forked")));
 }
 
 #[test]

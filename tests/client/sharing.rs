@@ -8,7 +8,8 @@ use std::time::Duration;
 use ebbcache::client::{Client, Error, Local, Lock, Remote, RemoteBuilder, TwoLevel};
 
 use crate::local;
-use crate::stand_ins::{AGES, Relay, eventually, watched};
+use crate::stand_ins::{AGES, Relay, watched};
+use crate::suite::eventually;
 
 const SHORT: Duration = Duration::from_millis(100);
 
@@ -68,11 +69,21 @@ fn the_helpers_wait_for_a_frozen_server_once() {
         eventually(|| relays[0].lines("") > 0);
         assert_eq!((relays[0].connections(), relays[0].lines("")), (1, 1));
         let failures = failures();
-        assert_eq!(failures.len(), 14);
+        assert_eq!(failures.len(), 16);
         let names_the_cause =
             |text: &String| text.contains(&relays[0].address) && text.contains("timed out");
         assert!(failures.iter().all(names_the_cause), "{failures:?}");
     }
+}
+
+#[test]
+fn a_write_waits_for_a_dead_server_once() {
+    let relays = [Relay::start()];
+    let cache = client(builder(&relays).read_timeout(SHORT));
+    relays[0].freeze();
+    assert!(cache.set("first", 1).is_err() && cache.set("second", 1).is_err());
+    eventually(|| relays[0].lines("set") >= 3);
+    assert_eq!([relays[0].lines("set first"), relays[0].lines("set second")], [2, 1]);
 }
 
 #[test]
@@ -123,6 +134,17 @@ fn threads_work_at_once_on_a_bounded_pool() {
     });
     assert_eq!(relays[0].connections(), 3);
     assert!(matches!(builder(&relays).pool_size(0).build(), Err(Error::Invalid(_))));
+}
+
+#[test]
+fn a_connection_is_replaced_at_its_greatest_age() {
+    for (age, connections) in [(AGES, 1), (SHORT, 2)] {
+        let relays = [Relay::start()];
+        let cache = client(builder(&relays).max_connection_age(age));
+        cache.set("k", 1).unwrap();
+        std::thread::sleep(SHORT);
+        assert_eq!((cache.get("k").unwrap(), relays[0].connections()), (Some(1), connections));
+    }
 }
 
 #[test]

@@ -4,21 +4,13 @@ use std::io::{Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use ebbcache::TestServer;
 use ebbcache::client::Client;
 
 /// Longer than any test runs. A call with this timeout ends only when the test lets it.
 pub const AGES: Duration = Duration::from_secs(600);
-
-pub fn eventually(is_so: impl Fn() -> bool) {
-    let start = Instant::now();
-    while !is_so() {
-        assert!(start.elapsed() < Duration::from_secs(60), "it did not come to pass");
-        std::thread::sleep(Duration::from_millis(1));
-    }
-}
 
 /// The client, with a hook that notes each failure.
 pub fn watched(cache: Client) -> (Client, impl Fn() -> Vec<String>) {
@@ -41,7 +33,7 @@ struct Traffic {
 pub struct Relay {
     pub address: String,
     traffic: Arc<Traffic>,
-    _server: TestServer,
+    pub server: TestServer,
 }
 
 impl Relay {
@@ -58,7 +50,7 @@ impl Relay {
                 std::thread::spawn(move || relay(client, target, &shared));
             }
         });
-        Relay { address, traffic, _server: server }
+        Relay { address, traffic, server }
     }
 
     pub fn freeze(&self) {

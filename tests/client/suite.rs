@@ -1,36 +1,51 @@
 //! What every backend must do.
 
+#[path = "suite/computing.rs"]
+mod computing;
+#[path = "suite/forking.rs"]
+mod forking;
+
 use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Barrier;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
-use std::time::{Duration, SystemTime};
+use std::sync::{Arc, Barrier};
+use std::time::{Duration, Instant, SystemTime};
 
-use ebbcache::client::{Client, Error, Expiry, Outcome, Result};
+use ebbcache::client::{Backend, Client, Error, Expiry, Item, Key, Outcome, Read, Result};
+pub use {computing::waiters_compute_at_once, forking::both_sides_of_a_fork_get_their_own_values};
 
 const MINUTE: Duration = Duration::from_secs(60);
 
-/// `connect` gives another client on the same cache.
-pub fn run(connect: impl Fn() -> Client + Sync) {
+/// A test that takes two clients of one cache.
+type Pair = fn(&Client, &Client) -> Result<()>;
+
+pub fn eventually(is_so: impl Fn() -> bool) {
+    let start = Instant::now();
+    while !is_so() {
+        assert!(start.elapsed() < MINUTE, "it did not come to pass");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
+/// `open` gives another backend on the same cache.
+pub fn run<B: Backend + 'static>(open: impl Fn() -> B + Sync) {
+    let connect = || Client::new(open());
     let cache = connect();
     cache.flush_all().unwrap();
     let parts = [
-        conditions,
-        counters,
-        expiry,
-        values,
-        keys,
-        many,
-        batches,
-        helpers,
-        fallible,
-        fetch,
-        locks,
-        split_values,
+        conditions, counters, expiry, values, keys, many, batches, helpers, fallible, fetch, locks,
     ];
+    in_pairs(connect);
     for (number, part) in parts.into_iter().enumerate() {
         part(&cache.namespace(format!("part {number}"))).unwrap();
     }
+    let as_stored = |key: &str| {
+        let keys = [Key::new(format!("split:{key}")).unwrap()];
+        let mut read = Read::default();
+        read.with_cas = true;
+        open().get(&keys, read).unwrap().remove(0).unwrap()
+    };
+    split_values(&cache.namespace("split"), as_stored).unwrap();
     std::thread::scope(|scope| {
         for _ in 0..4 {
             scope.spawn(|| {
@@ -42,7 +57,7 @@ pub fn run(connect: impl Fn() -> Client + Sync) {
         }
     });
     assert_eq!(cache.get_item::<u32>("raced").unwrap().unwrap().value, 100);
-    computed_once(&connect);
+    computed_once(connect);
     a_dead_holder_is_replaced(&cache);
     for server in cache.stats() {
         assert!(server.stats.unwrap()["curr_items"].parse::<u64>().unwrap() > 0);
@@ -51,6 +66,22 @@ pub fn run(connect: impl Fn() -> Client + Sync) {
     assert!(cache.get_item::<u32>("raced").unwrap().is_some());
     cache.flush_all().unwrap();
     assert_eq!(cache.get::<u32>("raced").unwrap(), None);
+}
+
+/// These mostly wait, so they run side by side.
+pub fn in_pairs(connect: impl Fn() -> Client) {
+    let pairs: [Pair; 4] = [
+        a_counter_starts_once_and_keeps_its_expiry,
+        a_lock_lasts_its_time,
+        a_lost_lock_is_told,
+        a_split_value_is_read_whole,
+    ];
+    std::thread::scope(|scope| {
+        for (number, pair) in pairs.iter().chain(computing::PARTS).enumerate() {
+            let [first, second] = [(); 2].map(|()| connect().namespace(format!("pair {number}")));
+            scope.spawn(move || pair(&first, &second).unwrap());
+        }
+    });
 }
 
 fn text(cache: &Client, key: &str) -> Result<Option<String>> {
@@ -90,6 +121,8 @@ fn counters(cache: &Client) -> Result<()> {
     );
     cache.set("n", "words")?;
     assert!(matches!(cache.incr("n", 1), Err(Error::NotNumeric)));
+    assert!(matches!(cache.incr_or_add("n", 1, 1), Err(Error::NotNumeric)));
+    assert_eq!([cache.decr_or_add("left", 4, 5)?, cache.decr_or_add("left", 4, 5)?], [5, 1]);
     Ok(())
 }
 
@@ -119,6 +152,15 @@ fn values(cache: &Client) -> Result<()> {
     assert_eq!((text(cache, "k")?, cache.get::<i32>("k")?), (None, None));
     cache.set("k", -300)?;
     assert_eq!((cache.get::<i16>("k")?, cache.get::<u16>("k")?), (Some(-300), None));
+    for number in [0.1, -0.0, 1e300, f64::MIN_POSITIVE, f64::NEG_INFINITY, f64::NAN] {
+        cache.set("k", number)?;
+        assert_eq!(cache.get("k")?.map(f64::to_bits), Some(number.to_bits()));
+    }
+    cache.set_many([("yes", true), ("no", false)])?;
+    cache.set("word", "True")?;
+    let truths = [cache.get("yes")?, cache.get("no")?, cache.get("word")?, cache.get("k")?];
+    assert_eq!(truths, [Some(true), Some(false), Some(true), None]);
+    assert_eq!((cache.get("yes")?, cache.get("no")?), (Some(1u8), Some(0.0f32)));
     Ok(())
 }
 
@@ -233,7 +275,7 @@ pub fn computed_once(connect: impl Fn() -> Client + Sync) {
     assert_eq!(computations.into_inner(), 1);
 }
 
-/// To the others, a holder that hangs is as good as dead. A lease of zero lasts up to a second.
+/// To the others, a holder that hangs is as good as dead. A lease of zero ends at its first renewal.
 fn a_dead_holder_is_replaced(cache: &Client) {
     let patient = cache.lease_time(MINUTE).on_failure(|failure| panic!("{failure}"));
     let late = cache
@@ -274,17 +316,24 @@ pub fn stale_values(connect: impl Fn() -> Client) {
     assert_eq!((hanging.unwrap(), served("orphan")), (3, 2));
 }
 
-/// For remote servers that speak the meta protocol.
-pub fn meta_leases(connect: impl Fn() -> Client) {
-    let cache = connect().namespace("meta").lease_time(MINUTE);
-    let value = cache.fetch("deleted", || cache.delete("deleted").map(u8::from).unwrap());
-    assert_eq!((value.unwrap(), cache.get::<u8>("deleted").unwrap()), (1, None));
-    let value = cache.fetch("pending", || {
-        assert_eq!(text(&cache, "pending").unwrap(), None);
-        cache.get_or_add("pending", || "added".to_owned()).unwrap()
-    });
-    assert_eq!(value.unwrap(), "added");
-    stale_values(connect);
+/// For a cache that cannot serve `key`.
+pub fn every_read_misses(cache: &Client, key: &str) {
+    let failures = Arc::new(AtomicU32::new(0));
+    let counted = failures.clone();
+    let cache = cache.on_failure(move |_| _ = counted.fetch_add(1, SeqCst));
+    let reads: [&dyn Fn() -> Result<bool>; 8] = [
+        &|| Ok(cache.get::<u8>(key)?.is_none()),
+        &|| Ok(cache.get_item::<u8>(key)?.is_none()),
+        &|| Ok(cache.get_and_touch::<u8>(key, MINUTE)?.is_none()),
+        &|| Ok(cache.get_many::<_, u8>([key, "absent"])?.is_empty()),
+        &|| Ok(cache.get_or_set(key, || 1)? == 1),
+        &|| Ok(cache.get_or_add(key, || 2)? == 2),
+        &|| Ok(cache.get_some([key], |_| [(key, 3)])?[key] == 3),
+        &|| Ok(cache.fetch(key, || 4)? == 4),
+    ];
+    for (number, read) in reads.into_iter().enumerate() {
+        assert!(read().unwrap() && failures.swap(0, SeqCst) > 0, "read {number}");
+    }
 }
 
 fn helpers(cache: &Client) -> Result<()> {
@@ -334,17 +383,77 @@ fn locks(cache: &Client) -> Result<()> {
     Ok(())
 }
 
-fn split_values(plain: &Client) -> Result<()> {
+fn a_counter_starts_once_and_keeps_its_expiry(cache: &Client, other: &Client) -> Result<()> {
+    let mut counts = std::thread::scope(|scope| {
+        let count = |client: &Client| client.incr_or_add("raced", 1, 10).unwrap();
+        let threads = [cache, other, cache, other].map(|client| scope.spawn(move || count(client)));
+        threads.map(|thread| thread.join().unwrap())
+    });
+    counts.sort_unstable();
+    assert_eq!(counts, [10, 11, 12, 13]);
+    let window = cache.expiring(Duration::from_secs(1)).serving_stale(10 * MINUTE);
+    window.incr_or_add("window", 1, 1)?;
+    eventually(|| window.incr_or_add("window", 1, 0).unwrap() == 0);
+    Ok(())
+}
+
+fn a_lock_lasts_its_time(cache: &Client, other: &Client) -> Result<()> {
+    for (ttl, is_extended) in [(Duration::from_secs(1), false), (Duration::from_millis(990), true)]
+    {
+        let (name, start) = (is_extended.to_string(), Instant::now());
+        let lock = cache.try_lock(&name, if is_extended { MINUTE } else { ttl })?.unwrap();
+        assert!(!is_extended || lock.extend(ttl)?);
+        eventually(|| other.try_lock(&name, MINUTE).unwrap().is_some());
+        assert!(start.elapsed() >= ttl, "{:?} of {ttl:?}", start.elapsed());
+    }
+    Ok(())
+}
+
+fn a_lost_lock_is_told(cache: &Client, other: &Client) -> Result<()> {
+    let mut theirs = None;
+    let ended = cache.with_lock("job", MINUTE, MINUTE, || {
+        // As if its time had run out.
+        other.touch("lock:job", Duration::ZERO).unwrap();
+        theirs = other.try_lock("job", MINUTE).unwrap();
+    });
+    assert!(matches!(ended, Err(Error::LockLost)));
+    assert!(theirs.unwrap().unlock()?);
+
+    let failures = Arc::new(AtomicU32::new(0));
+    let counted = failures.clone();
+    let cache = cache.on_failure(move |_| _ = counted.fetch_add(1, SeqCst));
+    assert!(cache.try_lock("job", MINUTE)?.unwrap().unlock()?);
+    let lock = cache.try_lock("job", MINUTE)?;
+    other.delete("lock:job")?;
+    drop(lock);
+    assert_eq!(failures.load(SeqCst), 1);
+    Ok(())
+}
+
+fn a_split_value_is_read_whole(cache: &Client, plain: &Client) -> Result<()> {
+    let value = vec![7u8; 1_200_000];
+    cache.split_large_values(true).set("a:big", &value)?;
+    cache.namespace("b").split_large_values(true).set("big", &value)?;
+    for (reader, key) in [(plain, "a:big"), (plain, "b:big"), (&plain.namespace("a"), "big")] {
+        assert!(reader.get::<Vec<u8>>(key)?.unwrap() == value, "{key}");
+        assert!(reader.fetch::<Vec<u8>>(key, Vec::new)? == value, "{key}");
+    }
+    // Other programs may use that flag for something else.
+    plain.with_flags(0x4000_0000).set("time", "12:30")?;
+    assert_eq!(text(plain, "time")?.unwrap(), "12:30");
+    Ok(())
+}
+
+fn split_values(plain: &Client, as_stored: impl Fn(&str) -> Item) -> Result<()> {
     let (cache, value) = (
         plain.split_large_values(true),
         (0..2_500_000).map(|at| (at % 251) as u8).collect::<Vec<_>>(),
     );
     let part_keys = || -> Result<Vec<String>> {
-        let head = plain.get_item::<String>("big")?.unwrap();
+        let head = as_stored("big");
+        let id = std::str::from_utf8(&head.value).unwrap().strip_suffix(":3").unwrap();
         assert_eq!(head.flags, 0x4000_0005);
-        Ok((0..3)
-            .map(|number| format!("{}:{number}", head.value.strip_suffix(":3").unwrap()))
-            .collect())
+        Ok((0..3).map(|number| format!("{id}:{number}")).collect())
     };
     cache.with_flags(5).set("big", &value)?;
     let (item, first_parts) = (cache.get_item::<Vec<u8>>("big")?.unwrap(), part_keys()?);

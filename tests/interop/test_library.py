@@ -3,10 +3,11 @@
 import glob
 import os
 import shutil
+import socket
 import tempfile
 
 import pytest
-from support import PROGRAMS, ROOT, cli, eventually, free_ports, run, talk
+from support import MEMCACHED, PROGRAMS, ROOT, cli, eventually, free_ports, run, talk
 
 
 def rust_test(name, **settings):
@@ -15,13 +16,13 @@ def rust_test(name, **settings):
 
 
 def test_the_suite_on_memcached_and_on_a_unix_socket(memcached, tmp_path):
-    socket, pid_file = tmp_path / "socket", tmp_path / "pid"
-    run(PROGRAMS / "ebbcache", "-d", "-s", socket, "-P", pid_file)
+    path, pid_file = tmp_path / "socket", tmp_path / "pid"
+    run(PROGRAMS / "ebbcache", "-d", "-s", path, "-P", pid_file)
     try:
-        rust_test("servers", SERVERS=f"127.0.0.1:{memcached} {socket}")
+        rust_test("servers", SERVERS=f"127.0.0.1:{memcached} {path}")
     finally:
         os.kill(int(pid_file.read_text()), 15)
-        eventually(lambda: not socket.exists())
+        eventually(lambda: not path.exists())
 
 
 def test_the_suite_over_tls(ebbcache, secrets, tls_flags):
@@ -51,6 +52,7 @@ def postgres():
         "the_suite",
         "a_released_table_and_lost_connections",
         "every_call_has_a_time_limit",
+        "a_fork",
         "inside_a_tokio_runtime",
         "racing_writes_under_any_isolation",
         "connection_strings",
@@ -65,13 +67,33 @@ def test_a_killed_holder_of_a_lease_is_replaced(memcached, port):
         rust_test("a_killed_holder_is_replaced", SERVERS=f"127.0.0.1:{server}")
 
 
-def test_leases_through_twemproxy(spawn, port, tmp_path):
-    proxy, stats, settings = free_ports(), free_ports(), tmp_path / "proxy.yml"
-    settings.write_text(
-        f"pool:\n  listen: 127.0.0.1:{proxy}\n  servers:\n   - 127.0.0.1:{port}:1\n"
-    )
-    spawn(proxy, "nutcracker", "-c", settings, "-a", "127.0.0.1", "-s", stats)
-    rust_test("leases_through_twemproxy", SERVERS=f"127.0.0.1:{proxy}")
+@pytest.fixture
+def twemproxy(spawn, tmp_path):
+    def start(*backends):
+        proxy, stats, settings = free_ports(), free_ports(), tmp_path / "proxy.yml"
+        servers = "".join(f"   - 127.0.0.1:{backend}:1\n" for backend in backends)
+        settings.write_text(f"pool:\n  listen: 127.0.0.1:{proxy}\n  servers:\n{servers}")
+        spawn(proxy, "nutcracker", "-c", settings, "-a", "127.0.0.1", "-s", stats)
+        return f"127.0.0.1:{proxy}"
+
+    return start
+
+
+def test_leases_through_twemproxy(twemproxy, port, memcached):
+    rust_test("leases_through_twemproxy", SERVERS=twemproxy(port, memcached))
+
+
+def test_twemproxy_with_a_dead_backend_fails_no_read(twemproxy, port):
+    with socket.socket() as dead:
+        dead.bind(("127.0.0.1", 0))
+        rust_test("twemproxy_with_a_dead_backend", SERVERS=twemproxy(port, dead.getsockname()[1]))
+
+
+def test_a_full_server_fails_no_read(spawn):
+    for program in [[PROGRAMS / "ebbcache"], [MEMCACHED, "-u", "nobody", "-t", "1"]]:
+        port = free_ports()
+        spawn(port, *program, "-l", "127.0.0.1", "-p", port, "-c", "50")
+        rust_test("a_server_at_its_connection_limit", SERVERS=f"127.0.0.1:{port}")
 
 
 def test_placement():

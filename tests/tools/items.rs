@@ -52,6 +52,10 @@ fn values_pass_through_pipes_unchanged() {
     assert!(run(&address, "set k", &value).errors.contains("too large"));
     assert_eq!(run(&address, "--split set k", &value).code, 0);
     assert!(run(&address, "--split get k", b"").out == value);
+    assert_eq!(run(&address, "--namespace n --split set k", &value).code, 0);
+    for line in ["get k", "get n:k", "--namespace n get k"] {
+        assert!(run(&address, line, b"").out == value, "{line}");
+    }
 }
 
 #[test]
@@ -111,4 +115,22 @@ fn raw_sends_protocol_commands_and_tells_a_miss_from_an_error() {
     ]);
     let both = format!("{a},{b}");
     check(&both, &[("raw mg k s", 0, &format!("{a} HD s4\n{b} EN\n")), ("raw 'ms k 1' x", 2, "")]);
+}
+
+#[test]
+fn a_value_being_computed_is_missing_and_can_be_deleted() {
+    let server = ebbcache::TestServer::start().unwrap();
+    let address = server.address().to_string();
+    let cache = ebbcache::client::Client::connect(&address).unwrap();
+    for (line, code, left) in [
+        ("get user:1", 1, Some(1)),
+        ("append user:1 x", 1, Some(1)),
+        ("delete user:1", 1, None),
+        ("delete-prefix user:", 0, None),
+    ] {
+        let compute = || run(&address, line, b"").code;
+        assert_eq!(cache.fetch("user:1", compute).unwrap(), code, "{line}");
+        assert_eq!(cache.get("user:1").unwrap(), left, "{line}");
+        cache.flush_all().unwrap();
+    }
 }

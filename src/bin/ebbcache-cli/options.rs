@@ -23,7 +23,7 @@ const FLAGS: &[Flag] = &[
     ("", "distribution", "NAME", "modula, ketama, ketama_weighted or ketama_spy (modula)"),
     ("", "namespace", "NAME", "put NAME and a colon before every key"),
     ("", "raw-keys", "", "do not escape keys, for those of other clients that hold a backslash"),
-    ("", "split", "", "store values of over 1,000,000 bytes in parts, and join them"),
+    ("", "split", "", "store values of over 1,000,000 bytes in parts, and delete those with them"),
     ("", "timeout", "SECONDS", "for connecting, reading and writing (2)"),
     ("", "help", "", "print this help"),
     ("V", "version", "", "print the version"),

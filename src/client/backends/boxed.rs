@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::client::backend::{Ending, Grant, Lease, Terms};
+use crate::client::backend::{Deleted, Deletion};
 use crate::client::{
     Backend, Delta, Error, Expiry, Item, Key, Outcome, Read, Result, ServerStats, Write,
 };
@@ -27,8 +27,8 @@ impl Backend for Box<dyn Backend> {
         flush(delay: Duration, stagger: Duration) -> Result<()>;
         stats() -> Vec<ServerStats>;
         take_hidden_failures() -> Vec<Error>;
-        native_lease(key: &Key, terms: Terms) -> Result<Option<Lease>>;
-        end_native_lease(key: &Key, grant: &Grant, ending: Ending) -> Result<()>;
+        delete_and_find_leases(deletion: Deletion) -> Deleted;
+        front_level() -> Option<(&mut dyn Backend, Duration)>;
     }
 
     fn concurrent_handle(&self) -> Option<Box<dyn Backend>> {

@@ -3,14 +3,18 @@
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
+use crate::client::backend::Mark;
 use crate::client::{
     Backend, Delta, Error, Expiry, Item, Key, Outcome, Read, Result, ServerStats, Write, locked,
 };
 use crate::common::clock::Clock;
 use crate::common::operation::Refusal;
-use crate::common::time::Deadline;
+use crate::common::time::{Deadline, TICK_MS};
 use crate::limits::{MAX_MEMORY_BYTES, MIB};
 use crate::store::{self, Count, Delete, Settings, Store};
+
+/// The store's tick, and the millisecond that its clock is rounded down to.
+const CLOCK_STEP: Duration = Duration::from_millis(TICK_MS + 1);
 
 /// A cache in this process's memory, with the server's eviction and expiry.
 pub struct Local {
@@ -77,14 +81,15 @@ impl Backend for Local {
                 flags: item.flags(),
                 cas: item.cas(),
                 expiry,
-                is_placeholder: false,
+                mark: Mark::None,
             })
         };
         Ok(keys.iter().map(get).collect())
     }
 
     fn store(&mut self, key: &Key, write: Write) -> Result<Outcome> {
-        let Write { mode, value, flags, expiry, .. } = write;
+        let Write { mode, value, flags, .. } = write;
+        let expiry = write.expiry_by_steps_of(CLOCK_STEP);
         let (store, (mode, if_cas)) = (&mut *self.store_now(), mode.split());
         let write =
             store::Write { if_cas, ..store::Write::new(mode, flags, deadline(store, expiry)) };

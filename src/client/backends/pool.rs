@@ -1,22 +1,35 @@
 //! A bounded set of connections, which threads get in the order in which they asked.
 
 use std::collections::VecDeque;
-use std::sync::Mutex;
 use std::sync::mpsc::{SyncSender, TrySendError, sync_channel};
+use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
 use crate::client::locked;
+
+/// A connection is replaced at this age, as its server's name may have moved to another address.
+pub const DEFAULT_MAX_AGE: Duration = Duration::from_secs(60);
 
 #[derive(Debug)]
 pub struct Pool<C>(Mutex<State<C>>);
 
 #[derive(Debug)]
 struct State<C> {
+    size: usize,
+    /// The one that has opened the connections.
+    process: u32,
     idle: Vec<C>,
     /// How many more connections may be opened.
     vacant: usize,
     /// A slot goes straight to the first of these, or a busy thread would take it back for ever.
     waiters: VecDeque<SyncSender<Option<C>>>,
+}
+
+impl<C> State<C> {
+    fn new(size: usize) -> State<C> {
+        let process = std::process::id();
+        State { size, process, idle: Vec::new(), vacant: size, waiters: VecDeque::new() }
+    }
 }
 
 /// The right to one connection. Its holder takes the connection out to use it, and puts it back
@@ -28,12 +41,22 @@ pub struct Slot<'a, C> {
 
 impl<C> Pool<C> {
     pub fn new(size: usize) -> Pool<C> {
-        Pool(Mutex::new(State { idle: Vec::new(), vacant: size, waiters: VecDeque::new() }))
+        Pool(Mutex::new(State::new(size)))
+    }
+
+    /// After a fork it starts anew, or each process would read replies that are the other's.
+    fn state(&self) -> MutexGuard<'_, State<C>> {
+        let process = std::process::id();
+        let mut state = locked(&self.0);
+        if state.process != process {
+            *state = State::new(state.size);
+        }
+        state
     }
 
     /// None if every slot stays taken for as long as `wait`.
     pub fn take(&self, wait: Duration) -> Option<Slot<'_, C>> {
-        let mut state = locked(&self.0);
+        let mut state = self.state();
         if let Some(connection) = state.idle.pop() {
             return Some(self.slot(Some(connection)));
         }
@@ -56,13 +79,13 @@ impl<C> Pool<C> {
 
     /// A slot whose connection is open, if there is one at once.
     pub fn take_idle(&self) -> Option<Slot<'_, C>> {
-        let connection = locked(&self.0).idle.pop();
+        let connection = self.state().idle.pop();
         connection.map(|connection| self.slot(Some(connection)))
     }
 
     /// Whether [`Pool::take`] would give an empty slot.
     pub fn would_grow(&self) -> bool {
-        let state = locked(&self.0);
+        let state = self.state();
         state.idle.is_empty() && state.vacant > 0
     }
 

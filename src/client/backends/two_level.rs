@@ -5,11 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::versions::{Seen, Versions};
-use crate::client::backend::{Ending, Grant, Lease, Terms, drop_unless_dead};
+use crate::client::backend::{Deleted, Deletion, Mark, drop_unless_dead};
 use crate::client::error::Failures;
 use crate::client::{
     Backend, Delta, Error, Expiry, Item, Key, Outcome, Read, Result, ServerStats, StoreMode, Write,
-    lease,
 };
 
 /// Clients that race can leave an outdated copy in a shared front, so none lasts for ever.
@@ -21,7 +20,8 @@ const UNKNOWN_EXPIRY_AGE: Duration = Duration::from_secs(5);
 ///
 /// Reads go through the front and leave copies there. Writes go to the back and then to the front.
 /// Conditions, counters and CAS tokens are the back's alone. What others write to the back is seen
-/// once the copy is gone, which [`TwoLevel::max_age`] bounds.
+/// once the copy is gone, which [`TwoLevel::max_age`] bounds. While the back is down, computed values
+/// are kept in the front.
 ///
 /// ```
 /// use std::time::Duration;
@@ -64,29 +64,43 @@ impl<F: Backend, B: Backend> TwoLevel<F, B> {
         TwoLevel { max_age: Some(max_age), ..self }
     }
 
-    /// When the copy of an item with this expiry is to end.
-    fn copy_expiry(&self, expiry: Option<Expiry>) -> Expiry {
+    /// When the copy of an item with this expiry is to end, which is before the item is stale.
+    fn copy_expiry(&self, expiry: Option<Expiry>, stale_time: Duration) -> Expiry {
         let default = if expiry.is_some() { DEFAULT_MAX_AGE } else { UNKNOWN_EXPIRY_AGE };
-        let max_age = self.max_age.unwrap_or(default);
-        let sooner = expiry.filter(|expiry| expiry.remaining().is_some_and(|left| left < max_age));
-        sooner.unwrap_or(max_age.into())
+        expiry.unwrap_or_default().earlier_by(stale_time).at_most(self.max_age.unwrap_or(default))
     }
 
     fn copy_of_write<'a>(&self, write: &Write<'a>, outcome: Option<&Outcome>) -> Change<'a> {
         if outcome != Some(&Outcome::Stored) || write.mode.joins() {
             return Change::Drop;
         }
-        let expiry = self.copy_expiry(Some(write.expiry));
-        Change::Store(Write { mode: StoreMode::Set, expiry, ..*write })
+        let expiry = self.copy_expiry(Some(write.expiry), write.stale_time);
+        Change::Store(Write::new(StoreMode::Set, write.value, write.flags, expiry))
     }
 
-    fn copy_of_item<'a>(
-        &self,
-        item: &'a Item,
-        mode: StoreMode,
-        ends: Option<Expiry>,
-    ) -> Change<'a> {
-        Change::Store(Write::new(mode, &item.value, item.flags, self.copy_expiry(ends)))
+    fn copy_of_read<'a>(&self, read: Read, item: Option<&'a Item>) -> Change<'a> {
+        let copy = |item: &'a Item, mode, ends| {
+            let expiry = self.copy_expiry(ends, read.stale_time);
+            Change::Store(Write::new(mode, &item.value, item.flags, expiry))
+        };
+        match (item.filter(|item| item.mark != Mark::Placeholder), read.touch) {
+            (Some(item), Some(expiry)) => copy(item, StoreMode::Set, Some(expiry)),
+            // A plain read only adds, lest it overwrite what a writer has stored since.
+            (Some(item), None) if !read.with_cas && !item.is_due(read.stale_time) => {
+                copy(item, StoreMode::Add, item.expiry)
+            }
+            (None, touch) if read.with_cas || touch.is_some() => Change::Drop,
+            _ => Change::None,
+        }
+    }
+
+    fn read_copies(&mut self, keys: &[Key], read: Read) -> Result<Vec<Option<Item>>> {
+        let mut copies = self.front.get(keys, Read { with_expiry: false, ..read })?;
+        if read.with_expiry {
+            // A copy's own end says nothing of how fresh its original is.
+            copies.iter_mut().flatten().for_each(|copy| copy.expiry = None);
+        }
+        Ok(copies)
     }
 
     /// Brings the front in line with what the back has said since `seen`.
@@ -202,7 +216,7 @@ impl<F: Backend, B: Backend> Backend for TwoLevel<F, B> {
     fn get(&mut self, keys: &[Key], read: Read) -> Result<Vec<Option<Item>>> {
         let needs_the_back = read.with_cas || read.touch.is_some();
         let mut items =
-            if needs_the_back { vec![None; keys.len()] } else { self.front.get(keys, read)? };
+            if needs_the_back { vec![None; keys.len()] } else { self.read_copies(keys, read)? };
         let missing: Vec<usize> = (0..keys.len()).filter(|&at| items[at].is_none()).collect();
         if missing.is_empty() {
             return Ok(items);
@@ -210,18 +224,8 @@ impl<F: Backend, B: Backend> Backend for TwoLevel<F, B> {
         let missing_keys: Vec<Key> = missing.iter().map(|&at| keys[at].clone()).collect();
         let seen = self.versions.see(&missing_keys);
         let found = self.back.get(&missing_keys, read)?;
-        let change =
-            |item| match (Option::filter(item, |item: &&Item| !item.is_placeholder), read.touch) {
-                (Some(item), Some(expiry)) => self.copy_of_item(item, StoreMode::Set, Some(expiry)),
-                // A plain read only adds, lest it overwrite what a writer has stored since.
-                (Some(item), None) if !read.with_cas => {
-                    self.copy_of_item(item, StoreMode::Add, item.expiry)
-                }
-                (None, _) if needs_the_back => Change::Drop,
-                _ => Change::None,
-            };
-        let changes: Vec<_> =
-            missing_keys.iter().zip(found.iter().map(Option::as_ref).map(change)).collect();
+        let changes = found.iter().map(|item| self.copy_of_read(read, item.as_ref()));
+        let changes: Vec<_> = missing_keys.iter().zip(changes).collect();
         match read.touch {
             Some(_) => self.follow(seen, changes, Cause::Write)?,
             None => self.follow_or_note(seen, changes, Cause::Read),
@@ -279,28 +283,17 @@ impl<F: Backend, B: Backend> Backend for TwoLevel<F, B> {
         front.into_iter().chain(back).chain(self.failures.take()).collect()
     }
 
-    /// Leases are the back's. A copy ends when its original is due for a refresh.
-    fn native_lease(&mut self, key: &Key, terms: Terms) -> Result<Option<Lease>> {
-        if let Some(copy) = self.front.get(from_ref(key), Read::default())?.pop().flatten() {
-            return Ok(Some(Lease::Fresh(copy)));
-        }
-        let seen = self.versions.see([key]);
-        let lease = lease::look(&mut self.back, key, terms)?;
-        if let Some(Lease::Fresh(item)) = &lease {
-            let due = item.expiry.map(|expiry| {
-                expiry
-                    .remaining()
-                    .map_or(expiry, |left| left.saturating_sub(terms.stale_time).into())
-            });
-            let change = self.copy_of_item(item, StoreMode::Add, due);
-            self.follow_or_note(seen, [(key, change)], Cause::Read);
-        }
-        Ok(lease)
+    fn delete_and_find_leases(&mut self, deletion: Deletion) -> Deleted {
+        let mut leased = Ok(Vec::new());
+        let count = self.write_and_drop(deletion.keys, |back| {
+            let count;
+            (count, leased) = back.delete_and_find_leases(deletion);
+            count
+        });
+        (count, leased)
     }
 
-    fn end_native_lease(&mut self, key: &Key, grant: &Grant, ending: Ending) -> Result<()> {
-        let ended = self.back.end_native_lease(key, grant, ending);
-        // The copy that the write left would last through the time in which it is stale.
-        ended.and(drop_unless_dead(&mut self.front, from_ref(key)))
+    fn front_level(&mut self) -> Option<(&mut dyn Backend, Duration)> {
+        Some((&mut self.front, self.max_age.unwrap_or(DEFAULT_MAX_AGE)))
     }
 }

@@ -2,7 +2,8 @@
 
 use std::collections::HashSet;
 
-use ebbcache::internal::{Response, unsigned};
+use ebbcache::client::Key;
+use ebbcache::internal::{LEASE_PREFIX, Response, unsigned};
 
 use crate::arguments::Arguments;
 use crate::context::Context;
@@ -59,16 +60,21 @@ pub fn delete_prefix(context: &mut Context, arguments: &Arguments) -> Result<Out
     if prefix.own.is_empty() {
         return Err("an empty prefix would delete everything; for that, there is flush-all".into());
     }
+    // First, so that what is being computed for these keys is not stored afterwards.
+    let leases = Prefix { own: [LEASE_PREFIX.as_bytes(), &prefix.own].concat(), spelled: None };
+    let leases = Some(&leases).filter(|leases| Key::new(&leases.own[..]).is_ok());
     for mut link in context.links()? {
         if !link.is_ebbcache()? {
+            if let Some(leases) = leases {
+                delete_listed(&mut link, &context.names, leases)?;
+            }
             deleted += delete_listed(&mut link, &context.names, &prefix)?;
             continue;
         }
-        link.search("delete_prefix", &prefix.own)?;
-        deleted += link.receive(|response| match response {
-            Response::Line(line) => unsigned::<u64>(line.strip_prefix(b"DELETED ")?),
-            _ => None,
-        })?;
+        if let Some(leases) = leases {
+            delete_in_the_server(&mut link, leases)?;
+        }
+        deleted += delete_in_the_server(&mut link, &prefix)?;
         if prefix.spelled.is_some() {
             // With -X it cannot list them.
             match delete_listed(&mut link, &context.names, &prefix) {
@@ -82,6 +88,14 @@ pub fn delete_prefix(context: &mut Context, arguments: &Arguments) -> Result<Out
     }
     context.screen.line(deleted.to_string())?;
     Ok(Outcome::Shown)
+}
+
+fn delete_in_the_server(link: &mut Link, prefix: &Prefix) -> Result<u64> {
+    link.search("delete_prefix", &prefix.own)?;
+    link.receive(|response| match response {
+        Response::Line(line) => unsigned(line.strip_prefix(b"DELETED ")?),
+        _ => None,
+    })
 }
 
 fn delete_listed(link: &mut Link, names: &Names, prefix: &Prefix) -> Result<u64> {

@@ -23,7 +23,7 @@ use crate::screen::{complain, remark, visible};
 
 /// How long the lock outlasts this program if that is killed.
 const DEFAULT_TTL: Duration = Duration::from_secs(30);
-/// memcached's clock moves in whole seconds, so a shorter TTL can end before it is renewed.
+/// A shorter TTL leaves too little time to renew it.
 const LEAST_TTL: Duration = Duration::from_secs(2);
 
 pub fn run(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {

@@ -11,9 +11,8 @@ use crate::context::Context;
 use crate::input;
 use crate::link::Link;
 use crate::outcome::{NOT_FOUND, Outcome, Result};
-use crate::screen::{remark, visible};
+use crate::screen::visible;
 
-const SPLIT_FLAG: u32 = 0x4000_0000;
 const KEYS_PER_BATCH: usize = 1000;
 const MOST_NAMES_SHOWN: usize = 10;
 
@@ -104,9 +103,7 @@ fn fetch<'a>(
 
 pub fn get(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
     let (wanted, is_single) = (wanted(context, arguments)?, arguments.words.len() == 1);
-    let mut has_met_a_head = false;
     let tally = fetch(context, &wanted, |context, item| {
-        has_met_a_head |= item.is_some_and(|item| item.flags & SPLIT_FLAG != 0);
         match item {
             Some(item) => context.screen.value(&item.value, context.is_session || !is_single)?,
             None if is_single => {}
@@ -115,9 +112,6 @@ pub fn get(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
         }
         Ok(())
     })?;
-    if has_met_a_head {
-        remark("this looks like the head of a split value; --split joins it");
-    }
     Ok(tally.outcome())
 }
 

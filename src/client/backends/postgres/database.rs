@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio_postgres::{Config, Row};
 
 use super::session::{Fault, Limit, Parameter, Session, with_causes};
-use crate::client::backends::pool::Pool;
+use crate::client::backends::pool::{DEFAULT_MAX_AGE, Pool};
 use crate::client::{Error, Result};
 
 pub const NAME: &str = "postgres";
@@ -77,6 +77,7 @@ impl Database {
     ) -> Result<T> {
         let too_late = || Error::unavailable(NAME, limit.exceeded());
         let mut slot = self.pool.take(limit.left()).ok_or_else(too_late)?;
+        slot.connection.take_if(|session| session.opened_at.elapsed() >= DEFAULT_MAX_AGE);
         let mut may_retry = repeat == Repeat::Safe;
         loop {
             let is_open = |session: &Session| repeat == Repeat::Safe || session.ping(limit).is_ok();

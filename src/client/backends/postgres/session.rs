@@ -67,7 +67,10 @@ impl From<tokio_postgres::Error> for Fault {
 }
 
 /// A runtime that can be used and dropped inside another, where tokio's own would panic.
-pub struct Driver(Option<Runtime>);
+pub struct Driver {
+    runtime: Option<Runtime>,
+    process: u32,
+}
 
 impl Driver {
     pub fn run<T: Send>(
@@ -75,7 +78,7 @@ impl Driver {
         limit: Limit,
         work: impl Future<Output = Result<T, tokio_postgres::Error>> + Send,
     ) -> Result<T, Fault> {
-        let runtime = self.0.as_ref().expect("it is there until the drop");
+        let runtime = self.runtime.as_ref().expect("it is there until the drop");
         let wait = || runtime.block_on(async { tokio::time::timeout(limit.left(), work).await });
         let ended = match Handle::try_current() {
             Err(_) => wait(),
@@ -91,25 +94,30 @@ impl Driver {
 
 impl Drop for Driver {
     fn drop(&mut self) {
-        self.0.take().into_iter().for_each(Runtime::shutdown_background);
+        match self.runtime.take() {
+            Some(runtime) if self.process == std::process::id() => runtime.shutdown_background(),
+            // After a fork, that would take the socket out of the poller that the parent shares.
+            runtime => std::mem::forget(runtime),
+        }
     }
 }
 
 pub struct Session {
     pub client: Client,
     pub driver: Driver,
+    pub opened_at: Instant,
 }
 
 impl Session {
     pub fn open(config: &Config, limit: Limit) -> Result<Session, Fault> {
         let runtime = Builder::new_current_thread().enable_all().build().map_err(Fault::Broken)?;
-        let driver = Driver(Some(runtime));
+        let driver = Driver { runtime: Some(runtime), process: std::process::id() };
         let client = driver.run(limit, async {
             let (client, connection) = config.connect(NoTls).await?;
             tokio::spawn(connection);
             Ok(client)
         })?;
-        Ok(Session { client, driver })
+        Ok(Session { client, driver, opened_at: Instant::now() })
     }
 
     pub fn ping(&self, limit: Limit) -> Result<(), Fault> {

@@ -10,7 +10,7 @@ use tokio_postgres::{IsolationLevel, Row};
 
 use super::database::{Database, NAME, Repeat, failed};
 use super::session::{Limit, Parameter};
-use crate::client::backend::one_by_one;
+use crate::client::backend::{Deleted, Deletion, Mark, one_by_one};
 use crate::client::{
     Backend, Delta, Error, Expiry, Item, Key, Outcome, Read, Result, ServerStats, StoreMode, Write,
 };
@@ -267,10 +267,7 @@ fn keyed_item(row: &Row) -> Result<(Vec<u8>, Item), tokio_postgres::Error> {
         .map(|secs| Duration::try_from_secs_f64(secs).unwrap_or_default());
     let (flags, cas) = (row.try_get::<_, i64>(2)? as u32, row.try_get::<_, i64>(3)? as u64);
     let expiry = Some(left.map_or(Expiry::Never, Expiry::After));
-    Ok((
-        row.try_get(0)?,
-        Item { value: row.try_get(1)?, flags, cas, expiry, is_placeholder: false },
-    ))
+    Ok((row.try_get(0)?, Item { value: row.try_get(1)?, flags, cas, expiry, mark: Mark::None }))
 }
 
 impl Backend for Postgres {
@@ -332,6 +329,14 @@ impl Backend for Postgres {
         let sql = format!("DELETE FROM {table} t WHERE key IN ({in_order}) RETURNING {IS_LIVE}");
         let rows = self.call().query(Repeat::Safe, &sql, &[(&names, Type::BYTEA_ARRAY)])?;
         rows.iter().map(|row| row.try_get::<_, bool>(0).map(usize::from).map_err(failed)).sum()
+    }
+
+    /// A database that does not answer is waited for once.
+    fn delete_and_find_leases(&mut self, deletion: Deletion) -> Deleted {
+        match deletion.find_leases(self) {
+            Ok(leased) => (deletion.delete(self), Ok(leased)),
+            Err(error) => (Err(error), Ok(Vec::new())),
+        }
     }
 
     /// With a delay, it concerns the items that are there now.

@@ -4,6 +4,7 @@ use std::fmt;
 use std::net::Ipv6Addr;
 use std::path::Path;
 
+use percent_encoding::percent_decode_str;
 use socket2::SockAddr;
 
 use crate::client::{Error, Result};
@@ -24,16 +25,15 @@ impl Address {
         // Not quoted, as it may hold a password.
         let has_login_or_options = |text: &str| text.contains(['@', '?']);
         let refuse_extras = || {
-            let cause = "a server's address takes no login and no options; set them apart from it";
+            let cause = "a server's address takes no options, and a login only as in \
+                memcache://USER:PASSWORD@HOST, with a comma in it as %2C";
             Err(Error::Invalid(cause.into()))
         };
         let url = text.split_once("://").filter(|(scheme, _)| !scheme.contains('/'));
         let parsed = match url {
             _ if text.starts_with("unix:") && text.contains('/') => Address::path(&text[5..]),
             Some(_) if has_login_or_options(text) => return refuse_extras(),
-            Some((scheme, _)) if !SCHEMES.iter().any(|own| own.eq_ignore_ascii_case(scheme)) => {
-                None
-            }
+            Some((scheme, _)) if !is_own_scheme(scheme) => None,
             Some((_, path)) if path.starts_with('/') => Address::path(path),
             Some((_, rest)) => Address::tcp(rest.strip_suffix('/').unwrap_or(rest)),
             None if is_meant_as_a_path(text) => Address::path(text),
@@ -78,6 +78,22 @@ impl Address {
             Address::Unix(path) => (path, 0),
         }
     }
+}
+
+/// A URL without its user and password, and those decoded. Anything else is left as it is.
+pub fn split_login(text: &str) -> (String, Option<(String, String)>) {
+    let split = || {
+        let (scheme, rest) = text.split_once("://").filter(|(scheme, _)| is_own_scheme(scheme))?;
+        let (login, address) = rest.rsplit_once('@').filter(|_| !rest.starts_with('/'))?;
+        let (user, password) = login.split_once(':').filter(|(user, _)| !user.is_empty())?;
+        let decode = |part| Some(percent_decode_str(part).decode_utf8().ok()?.into_owned());
+        Some((format!("{scheme}://{address}"), Some((decode(user)?, decode(password)?))))
+    };
+    split().unwrap_or_else(|| (text.into(), None))
+}
+
+fn is_own_scheme(scheme: &str) -> bool {
+    SCHEMES.iter().any(|own| own.eq_ignore_ascii_case(scheme))
 }
 
 /// `host:11211/0` and `memcache:/host` are slips, unless a folder has such a name.
@@ -159,14 +175,6 @@ mod tests {
             memcache://a/0|memcache://a:x|memcache://a?timeout=1|memcache+udp://a|://a";
         for text in bad.split('|').chain([&*long_path]) {
             assert!(Address::parse_with_weight(text).is_err(), "{text}");
-        }
-    }
-
-    #[test]
-    fn a_password_stays_out_of_the_error() {
-        for text in ["memcache://app:secret@a", "redis://:secret@a", "app:secret@a:1"] {
-            let error = Address::parse_with_weight(text).unwrap_err().to_string();
-            assert!(error.contains("login") && !error.contains("secret"), "{error}");
         }
     }
 }

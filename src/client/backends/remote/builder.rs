@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::address::Address;
+use super::address::{Address, split_login};
 use super::cluster::{Cluster, Remote};
 use super::hash::Hash;
 use super::placement::{Distribution, Placement};
@@ -25,7 +25,7 @@ use crate::client::{Error, Result};
 /// let cache = Client::new(remote).expiring(Duration::from_secs(3600));
 /// # Ok::<(), ebbcache::client::Error>(())
 /// ```
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 #[must_use]
 pub struct RemoteBuilder {
     /// Each with the weight that overrides its own.
@@ -34,6 +34,17 @@ pub struct RemoteBuilder {
     distribution: Distribution,
     strict_reads: bool,
     settings: Settings,
+}
+
+/// Without the servers, whose URLs may hold passwords.
+impl std::fmt::Debug for RemoteBuilder {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.debug_struct("RemoteBuilder")
+            .field("hash", &self.hash)
+            .field("distribution", &self.distribution)
+            .field("settings", &self.settings)
+            .finish_non_exhaustive()
+    }
 }
 
 impl Remote {
@@ -52,7 +63,8 @@ impl Remote {
 impl RemoteBuilder {
     /// Adds servers, parted by commas. Each is `HOST[:PORT[:WEIGHT]]`, with an IPv6 host in
     /// brackets, or the path of a Unix socket, which must hold a slash. `memcache://` may stand
-    /// before either.
+    /// before either, or `memcache://USER:PASSWORD@` with percent escapes. That login is for this one
+    /// server, and goes before [`RemoteBuilder::login`].
     pub fn servers(mut self, list: &str) -> Self {
         self.servers.extend(list.split(',').map(|server| (server.trim().into(), None)));
         self
@@ -103,7 +115,7 @@ impl RemoteBuilder {
         self
     }
 
-    /// Makes a read from a dead server an error, where by default it is a miss.
+    /// Makes a read that a server fails an error, where by default it is a miss.
     pub fn strict_reads(self, strict_reads: bool) -> Self {
         RemoteBuilder { strict_reads, ..self }
     }
@@ -122,6 +134,13 @@ impl RemoteBuilder {
         self
     }
 
+    /// Replaces a connection once it is this old, so that a server's name is looked up again. The
+    /// default is a minute.
+    pub fn max_connection_age(mut self, age: Duration) -> Self {
+        self.settings.max_connection_age = age;
+        self
+    }
+
     /// Logs in on every connection: by memcached's text authentication, or in binary by SASL PLAIN.
     pub fn login(mut self, user: &str, password: &str) -> Self {
         self.settings.login = Some((user.into(), password.into()));
@@ -137,11 +156,18 @@ impl RemoteBuilder {
 
     /// Checks the settings. Each connection is made on first use.
     pub fn build(self) -> Result<Remote> {
-        let parse = |(server, weight): &(String, Option<u32>)| {
-            Address::parse_with_weight(server)
-                .map(|(address, own)| (address, weight.unwrap_or(own)))
-        };
-        let servers = self.servers.iter().map(parse).collect::<Result<Vec<_>>>()?;
+        let (mut servers, mut logins) = (Vec::new(), Vec::new());
+        for (at, (text, weight)) in self.servers.iter().enumerate() {
+            let (text, login) = split_login(text);
+            let (address, own_weight) = Address::parse_with_weight(&text).map_err(|error| {
+                // A comma in a password has cut it into pieces, which must not be quoted.
+                let rest = self.servers[at + 1..].iter().map(|later| &later.0);
+                let mut rest = rest.filter(|later| later.contains('@') && !later.contains("://"));
+                rest.find_map(|later| Address::parse_with_weight(later).err()).unwrap_or(error)
+            })?;
+            servers.push((address, weight.unwrap_or(own_weight)));
+            logins.push(login.or_else(|| self.settings.login.clone()));
+        }
         if servers.is_empty() || servers.iter().any(|server| server.1 == 0) {
             return Err(Error::Invalid(
                 "at least one server is needed, and no weight may be zero".into(),
@@ -151,8 +177,10 @@ impl RemoteBuilder {
             return Err(Error::Invalid("a pool needs at least one connection".into()));
         }
         let placement = Placement::new(&servers, self.hash, self.distribution);
-        let server = |(address, _)| Server::new(address, self.settings.clone());
-        let servers = servers.into_iter().map(server).collect();
+        let server = |((address, _), login)| {
+            Server::new(address, Settings { login, ..self.settings.clone() })
+        };
+        let servers = servers.into_iter().zip(logins).map(server).collect();
         Ok(Remote::new(Arc::new(Cluster { servers, placement, strict_reads: self.strict_reads })))
     }
 }

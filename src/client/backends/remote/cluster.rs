@@ -5,21 +5,26 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::dialogue::{Get, Stats, Writes};
-use super::exchange::{Call, Effort, run};
+use super::exchange::{Call, Effort, run, run_one};
 use super::meta;
 use super::placement::Placement;
 use super::server::Server;
 use super::wire::{Command, Reply, exptime};
-use crate::client::backend::{Ending, Grant, Lease, Terms};
+use crate::client::backend::{Deleted, Deletion};
 use crate::client::error::Failures;
 use crate::client::{
     Backend, Delta, Error, Expiry, Item, Key, Outcome, Read, Result, ServerStats, StoreMode, Write,
+    lease,
 };
 use crate::limits::{KIB, MAX_BINARY_BODY_BYTES};
 
+/// memcached's clock moves in whole seconds.
+const CLOCK_STEP: Duration = Duration::from_secs(1);
+
 /// One or more ebbcache or memcached servers, with a pool of connections to each.
 ///
-/// A read from a server that is down is a miss, and that server is then not read from for a while.
+/// A read from a server that is down, full or in error is a miss. One that is down is then not
+/// read from for a while.
 /// A write always tries to connect, and is sent again once unless that could apply it twice.
 #[derive(Debug)]
 pub struct Remote {
@@ -40,13 +45,13 @@ impl Cluster {
         self.placement.server_of(key.hashed_part())
     }
 
-    /// Sends each command to the server of that number. Tries them all, and returns their replies
-    /// in order, or the first error.
-    fn write<'a>(
+    /// Sends each command to the server of that number, and tries them all. Returns their replies
+    /// in order, with a miss for each that has none, and the first error.
+    fn write_each<'a>(
         &self,
         commands: impl IntoIterator<Item = (usize, Command<'a>)>,
         effort: Effort,
-    ) -> Result<Vec<Reply>> {
+    ) -> (Vec<Reply>, Result<()>) {
         let mut shares = BTreeMap::<_, (Vec<_>, Vec<_>)>::new();
         let mut replies = Vec::new();
         for (home, command) in commands {
@@ -57,20 +62,74 @@ impl Cluster {
             (places, Call::new(&self.servers[home], Writes::new(commands)))
         };
         let (places, calls): (Vec<Vec<usize>>, Vec<_>) = shares.into_iter().map(call).unzip();
+        let mut ended = Ok(());
         for (places, (server, writes)) in places.into_iter().zip(run(calls, effort)) {
-            for (place, reply) in places.into_iter().zip(writes?.into_replies(&server.address)?) {
-                replies[place] = reply;
+            let answers = match writes {
+                Ok(writes) => writes.into_replies(&server.address).collect(),
+                Err(error) => vec![Err(error)],
+            };
+            for (place, answer) in places.into_iter().zip(answers) {
+                ended = ended.and(answer.map(|reply| replies[place] = reply));
             }
         }
-        Ok(replies)
+        (replies, ended)
+    }
+
+    fn write<'a>(
+        &self,
+        commands: impl IntoIterator<Item = (usize, Command<'a>)>,
+        effort: Effort,
+    ) -> Result<Vec<Reply>> {
+        let (replies, ended) = self.write_each(commands, effort);
+        ended.map(|()| replies)
     }
 
     fn write_one(&self, key: &Key, command: Command, effort: Effort) -> Result<Reply> {
         Ok(self.write([(self.home(key), command)], effort)?[0])
     }
 
-    fn is_a_miss(&self, error: &Error) -> bool {
-        !self.strict_reads && matches!(error, Error::Unavailable { .. })
+    /// Gives `found` each server's items, and returns the errors that may pass for misses.
+    fn read<'a>(
+        &'a self,
+        shares: &'a BTreeMap<usize, Vec<&'a Key>>,
+        read: Read,
+        mut found: impl FnMut(Vec<(&Key, Item)>),
+    ) -> Result<Vec<Error>> {
+        let (is_strict, mut failures) = (read.strict || self.strict_reads, Vec::new());
+        let mut settle = |ended: Result<Vec<(&Key, Item)>>| match ended {
+            Ok(items) => {
+                found(items);
+                Ok(())
+            }
+            Err(error) if !is_strict && error.is_an_outage() => {
+                failures.push(error);
+                Ok(())
+            }
+            Err(error) => Err(error),
+        };
+        let mut classic = Vec::new();
+        for (&home, keys) in shares {
+            let server = &self.servers[home];
+            match read.with_expiry.then(|| meta::look(server, keys).transpose()).flatten() {
+                Some(ended) => settle(ended)?,
+                None => classic.push((server, keys)),
+            }
+        }
+        let effort =
+            if read.strict && !read.best_effort { Effort::Once } else { Effort::UnlessDead };
+        let calls = classic.iter().map(|(server, keys)| Call::new(server, Get::new(keys, read)));
+        for ((server, keys), (_, mut get)) in classic.iter().zip(run(calls, effort)) {
+            if matches!(get, Err(Error::Server(_))) && keys.len() > 1 && !is_strict {
+                get = run_one(server, Get::new(keys, read).key_by_key(), effort);
+            }
+            if let Some(refusal) = get.as_mut().ok().and_then(|get| get.refusal.take()) {
+                settle(Err(refusal))?;
+            }
+            settle(get.and_then(|Get { mut found, .. }| {
+                meta::mark_placeholders(server, &mut found).map(|()| found)
+            }))?;
+        }
+        Ok(failures)
     }
 }
 
@@ -92,12 +151,13 @@ impl Remote {
 }
 
 fn store_command<'a>(key: &'a Key, write: &Write<'a>) -> Result<Command<'a>> {
-    let Write { mode, value, flags, expiry, .. } = *write;
+    let Write { mode, value, flags, .. } = *write;
+    let exptime = exptime(write.expiry_by_steps_of(CLOCK_STEP));
     // A server would not wait for such a body, and would run it as commands.
     if value.len() > MAX_BINARY_BODY_BYTES - KIB {
         return Err(Error::TooLarge);
     }
-    Ok(Command::Store { mode, key: key.as_bytes(), value, flags, exptime: exptime(expiry) })
+    Ok(Command::Store { mode, key: key.as_bytes(), value, flags, exptime })
 }
 
 fn outcome(reply: Reply, mode: StoreMode) -> Outcome {
@@ -119,25 +179,13 @@ impl Backend for Remote {
                 shares.entry(cluster.home(key)).or_default().push(key);
             }
         }
-        let call =
-            |(home, keys): (usize, _)| Call::new(&cluster.servers[home], Get::new(keys, read));
-        let effort =
-            if read.strict && !read.best_effort { Effort::Once } else { Effort::UnlessDead };
         let mut items = vec![None; keys.len()];
-        for (server, get) in run(shares.into_iter().map(call), effort) {
-            let found = get.and_then(|Get { mut found, .. }| {
-                meta::mark_placeholders(server, &mut found).map(|()| found)
-            });
-            match found {
-                Ok(found) => found.into_iter().for_each(|(key, item)| {
-                    first_places.get(&key[..]).map_or((), |&place| items[place] = Some(item))
-                }),
-                Err(error) if !read.strict && cluster.is_a_miss(&error) => {
-                    self.failures.push(error)
-                }
-                Err(error) => return Err(error),
-            }
-        }
+        let failures = cluster.read(&shares, read, |found| {
+            found
+                .into_iter()
+                .for_each(|(key, item)| items[first_places[key.as_bytes()]] = Some(item))
+        })?;
+        failures.into_iter().for_each(|failure| self.failures.push(failure));
         for (place, key) in keys.iter().enumerate().filter(|_| first_places.len() < keys.len()) {
             items[place] = items[first_places[key.as_bytes()]].clone();
         }
@@ -209,21 +257,23 @@ impl Backend for Remote {
         self.failures.take()
     }
 
-    fn native_lease(&mut self, key: &Key, terms: Terms) -> Result<Option<Lease>> {
-        let server = &self.cluster.servers[self.cluster.home(key)];
-        let lease = server
-            .speaks_meta()
-            .and_then(|speaks| speaks.then(|| meta::lease(server, key, terms)).transpose());
-        match lease {
-            Err(error) if self.cluster.is_a_miss(&error) => Ok(Some(Lease::Failed(error))),
-            lease => lease,
-        }
-    }
-
-    fn end_native_lease(&mut self, key: &Key, grant: &Grant, ending: Ending) -> Result<()> {
-        if ending == Ending::Stored || grant.side_key.is_some() {
-            return Ok(());
-        }
-        meta::give_up(&self.cluster.servers[self.cluster.home(key)], key, grant)
+    /// In one round trip, as a key and its lease are on one server.
+    fn delete_and_find_leases(&mut self, deletion: Deletion) -> Deleted {
+        let commands = deletion.keys.iter().zip(deletion.leases).flat_map(|(key, lease)| {
+            let probe = Command::Probe(lease.as_bytes(), exptime(lease::LIFE.into()));
+            let home = self.cluster.home(key);
+            [(home, probe), (home, Command::Delete(key.as_bytes()))]
+        });
+        let effort = match deletion {
+            Deletion { best_effort: true, .. } => Effort::UnlessDead,
+            Deletion { is_batch: true, .. } => Effort::Once,
+            _ => Effort::Twice,
+        };
+        let (replies, ended) = self.cluster.write_each(commands, effort);
+        let found = |offset| {
+            let replies = &replies;
+            (0..deletion.keys.len()).filter(move |at| replies[2 * at + offset] == Reply::Done)
+        };
+        (ended.map(|()| found(1).count()), Ok(found(0).collect()))
     }
 }

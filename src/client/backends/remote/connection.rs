@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::fd::AsFd;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
@@ -23,6 +23,7 @@ pub struct Connection {
     protocol: Protocol,
     read_timeout: Duration,
     write_timeout: Duration,
+    opened_at: Instant,
 }
 
 impl Connection {
@@ -37,7 +38,12 @@ impl Connection {
             protocol,
             read_timeout,
             write_timeout,
+            opened_at: Instant::now(),
         })
+    }
+
+    pub(super) fn age(&self) -> Duration {
+        self.opened_at.elapsed()
     }
 
     #[cfg(feature = "tools")]

@@ -1,11 +1,11 @@
 //! What is asked of one server in one round trip, and what it has answered so far.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::io::{self, Write};
 
 use super::settings::Protocol;
-use super::wire::{Command, Failure, Reply, exptime, push_packet, unexpected};
-use crate::client::{Error, Item, Key, Read, Result, StoreMode};
+use super::wire::{Command, Failure, Reply, exptime, is_server_error, push_packet, unexpected};
+use crate::client::{Error, Item, Key, Read, Result};
 use crate::limits::MIB;
 use crate::protocol::binary::{Header, opcode};
 use crate::protocol::response::Response;
@@ -13,7 +13,7 @@ use crate::protocol::response::Response;
 /// A longer `get` is split into several lines, which still go out together.
 const GET_LINE_BYTES: usize = MIB;
 
-pub trait Dialogue {
+pub trait Dialogue: Send {
     /// What to send, on the first try or a later one. It asks for at least one response.
     fn request(&mut self, protocol: Protocol) -> Vec<u8>;
 
@@ -25,10 +25,19 @@ pub trait Dialogue {
         true
     }
 
+    /// Whether a try that has failed may have changed the answer to any later one.
+    fn is_in_doubt(&self) -> bool {
+        false
+    }
+
     /// Whether the connection can be used again, after the last response.
     fn is_in_step(&self) -> bool {
         true
     }
+}
+
+fn copy_of(error: &io::Error) -> io::Error {
+    io::Error::new(error.kind(), error.to_string())
 }
 
 /// Commands with one reply each.
@@ -45,18 +54,18 @@ impl<'a> Writes<'a> {
         Writes { commands, ..Writes::default() }
     }
 
-    /// One for each command, or the first error.
-    pub fn into_replies(self, server: impl ToString) -> Result<Vec<Reply>> {
-        let replies = self.replies.into_iter().collect::<Result<Vec<_>>>()?;
-        let Some((first, cause)) = self.repeated else { return Ok(replies) };
-        let may_have_met_its_first_try = |(command, reply): (&Command, &Reply)| {
-            matches!(command, Command::Store { mode: StoreMode::Add | StoreMode::Cas(_), .. })
-                && matches!(reply, Reply::Exists | Reply::NotStored)
-        };
-        match self.commands.iter().zip(&replies).skip(first).any(may_have_met_its_first_try) {
-            true => Err(Error::uncertain(server.to_string(), cause)),
-            false => Ok(replies),
-        }
+    /// One for each command that was answered.
+    pub fn into_replies(self, server: &impl ToString) -> impl Iterator<Item = Result<Reply>> {
+        let answered = self.commands.into_iter().zip(self.replies).enumerate();
+        answered.map(move |(at, (command, reply))| match (&self.repeated, reply?) {
+            // It may have met its own first try.
+            (Some((first, cause)), reply)
+                if at >= *first && command.is_conditional() && reply != Reply::Done =>
+            {
+                Err(Error::uncertain(server.to_string(), copy_of(cause)))
+            }
+            (_, reply) => Ok(reply),
+        })
     }
 
     fn unanswered(&self) -> &[Command<'a>] {
@@ -73,7 +82,7 @@ impl Dialogue for Writes<'_> {
 
     fn accept(&mut self, response: Response) -> Result<bool, Failure> {
         let concerns_one_command = match response {
-            Response::Line(line) => line.starts_with(b"SERVER_ERROR"),
+            Response::Line(line) => is_server_error(line),
             _ => matches!(response, Response::Packet { .. }),
         };
         let reply = match self.unanswered()[0].reply(&response) {
@@ -93,9 +102,12 @@ impl Dialogue for Writes<'_> {
     fn prepare_to_repeat(&mut self, cause: &io::Error) -> bool {
         // A server may refuse a value before it has all of it. It still has to be sent again.
         self.replies.truncate(self.commands.len() - 1);
-        let cause = io::Error::new(cause.kind(), cause.to_string());
-        self.repeated.get_or_insert((self.replies.len(), cause));
+        self.repeated.get_or_insert((self.replies.len(), copy_of(cause)));
         self.unanswered().iter().all(Command::can_repeat)
+    }
+
+    fn is_in_doubt(&self) -> bool {
+        self.repeated.is_some() && self.unanswered().iter().any(Command::is_conditional)
     }
 
     fn is_in_step(&self) -> bool {
@@ -105,18 +117,35 @@ impl Dialogue for Writes<'_> {
 
 /// A read of one or more keys.
 pub struct Get<'a> {
-    keys: Vec<&'a Key>,
+    keys: &'a [&'a Key],
     with_cas: bool,
     exptime: Option<u32>,
+    has_a_line_for_each: bool,
     ends_left: usize,
-    /// Each item under the key that the server gave.
-    pub found: Vec<(Vec<u8>, Item)>,
+    /// Those that the server may still send.
+    awaited: HashMap<&'a [u8], &'a Key>,
+    pub found: Vec<(&'a Key, Item)>,
+    /// The first error that stood for a single key.
+    pub refusal: Option<Error>,
 }
 
 impl<'a> Get<'a> {
-    pub fn new(keys: Vec<&'a Key>, read: Read) -> Get<'a> {
-        let exptime = read.touch.map(exptime);
-        Get { keys, with_cas: read.with_cas, exptime, ends_left: 0, found: Vec::new() }
+    pub fn new(keys: &'a [&'a Key], read: Read) -> Get<'a> {
+        Get {
+            keys,
+            with_cas: read.with_cas,
+            exptime: read.touch.map(exptime),
+            has_a_line_for_each: false,
+            ends_left: 0,
+            awaited: HashMap::new(),
+            found: Vec::new(),
+            refusal: None,
+        }
+    }
+
+    /// A proxy fails a whole line for the sake of one dead backend.
+    pub fn key_by_key(self) -> Get<'a> {
+        Get { has_a_line_for_each: true, ..self }
     }
 }
 
@@ -124,11 +153,12 @@ impl Dialogue for Get<'_> {
     fn request(&mut self, protocol: Protocol) -> Vec<u8> {
         let mut out = Vec::with_capacity(64);
         self.found.clear();
+        self.awaited = self.keys.iter().map(|&key| (key.as_bytes(), key)).collect();
         if protocol == Protocol::Binary {
             let opcode = if self.exptime.is_some() { opcode::GATKQ } else { opcode::GETKQ };
             let extras: Vec<u8> =
                 self.exptime.iter().flat_map(|exptime| exptime.to_be_bytes()).collect();
-            for key in &self.keys {
+            for key in self.keys {
                 push_packet(&mut out, opcode, 0, &extras, key.as_bytes(), b"");
             }
             push_packet(&mut out, opcode::NOOP, 0, b"", b"", b"");
@@ -136,7 +166,9 @@ impl Dialogue for Get<'_> {
             return out;
         }
         let longest = self.keys.iter().map(|key| key.as_bytes().len()).max().unwrap_or(0);
-        let lines = self.keys.chunks(GET_LINE_BYTES / (longest + 1));
+        let keys_per_line =
+            if self.has_a_line_for_each { 1 } else { GET_LINE_BYTES / (longest + 1) };
+        let lines = self.keys.chunks(keys_per_line);
         self.ends_left = lines.len();
         for keys in lines {
             let ending = if self.with_cas { "s" } else { "" };
@@ -151,24 +183,33 @@ impl Dialogue for Get<'_> {
     }
 
     fn accept(&mut self, response: Response) -> Result<bool, Failure> {
-        let has_room = self.found.len() < self.keys.len();
-        match response {
+        let (key, flags, cas, data) = match response {
+            Response::Value { key, flags, cas, data } => (key, flags, cas.unwrap_or(0), data),
+            Response::Packet { header, extras: &[a, b, c, d], key, data } if header.status == 0 => {
+                (key, u32::from_be_bytes([a, b, c, d]), header.cas, data)
+            }
             Response::Line(b"END")
             | Response::Packet { header: Header { opcode: opcode::NOOP, status: 0, .. }, .. } => {
-                self.ends_left -= 1
+                self.ends_left -= 1;
+                return Ok(self.ends_left == 0);
             }
-            Response::Value { key, flags, cas, data } if has_room => {
-                self.found.push((key.into(), Item::new(data.into(), flags, cas.unwrap_or(0))))
-            }
-            Response::Packet { header, extras: &[a, b, c, d], key, data }
-                if header.status == 0 && has_room =>
-            {
-                let flags = u32::from_be_bytes([a, b, c, d]);
-                self.found.push((key.into(), Item::new(data.into(), flags, header.cas)))
+            Response::Line(line) if self.has_a_line_for_each && is_server_error(line) => {
+                if let Failure::Refused(error) = unexpected(&response) {
+                    self.refusal.get_or_insert(error);
+                }
+                self.ends_left -= 1;
+                return Ok(self.ends_left == 0);
             }
             other => return Err(unexpected(&other)),
-        }
-        Ok(self.ends_left == 0)
+        };
+        let not_asked_for = Response::Value { key, flags, cas: None, data };
+        let key = self.awaited.remove(key).ok_or_else(|| unexpected(&not_asked_for))?;
+        self.found.push((key, Item::new(data.into(), flags, cas)));
+        Ok(false)
+    }
+
+    fn is_in_step(&self) -> bool {
+        self.refusal.is_none()
     }
 }
 

@@ -46,8 +46,8 @@ impl<'a, D: Dialogue> Call<'a, D> {
             Effort::UnlessDead => self.server.check_alive().map(|()| slot),
             _ => Ok(slot),
         });
-        let mut slot = slot.map_err(|error| self.outcome = Some(Err(error))).ok()?;
-        if let Some(connection) = quiet_connection(&mut slot) {
+        let mut slot = slot.map_err(|error| self.give_up(error)).ok()?;
+        if let Some(connection) = self.usable_connection(&mut slot) {
             return Some(Line { connection, slot, is_reused: true });
         }
         let connected = self.server.connect();
@@ -57,7 +57,7 @@ impl<'a, D: Dialogue> Call<'a, D> {
 
     fn idle_line(&self) -> Option<Line<'a>> {
         let mut slot = self.server.pool.take_idle()?;
-        Some(Line { connection: quiet_connection(&mut slot)?, slot, is_reused: true })
+        Some(Line { connection: self.usable_connection(&mut slot)?, slot, is_reused: true })
     }
 
     /// Leaves the outcome open if there is to be another try. `sent_on` is the line on which any of
@@ -65,8 +65,7 @@ impl<'a, D: Dialogue> Call<'a, D> {
     fn fail(&mut self, failure: Failure, effort: Effort, sent_on: Option<&Line>) {
         let Failure::Io(source) = failure else {
             self.server.note_answer();
-            self.outcome = Some(Err(self.server.explain(failure)));
-            return;
+            return self.give_up(self.server.explain(failure));
         };
         let is_worth_a_retry = match effort {
             Effort::Twice => !(is_timeout(&source) && self.was_dead),
@@ -82,14 +81,25 @@ impl<'a, D: Dialogue> Call<'a, D> {
         }
         if !retries {
             let error = if is_uncertain { Error::uncertain } else { Error::unavailable };
-            self.outcome = Some(Err(error(self.server.address.to_string(), source)));
+            self.give_up(error(self.server.address.to_string(), source));
         }
     }
-}
 
-/// One that the server has closed meanwhile is dropped before anything is sent on it.
-fn quiet_connection(slot: &mut Slot<Connection>) -> Option<Connection> {
-    slot.connection.take().and_then(|mut connection| connection.is_quiet().then_some(connection))
+    fn give_up(&mut self, error: Error) {
+        self.outcome = Some(Err(match error {
+            Error::Uncertain { .. } => error,
+            _ if !self.dialogue.is_in_doubt() => error,
+            Error::Unavailable { server, source } => Error::uncertain(server, source),
+            _ => Error::uncertain(self.server.address.to_string(), io::Error::other(error)),
+        }));
+    }
+
+    /// One that is too old, or that the server has closed, is dropped before anything is sent on it.
+    fn usable_connection(&self, slot: &mut Slot<Connection>) -> Option<Connection> {
+        let mut connection = slot.connection.take()?;
+        let is_young = connection.age() < self.server.settings.max_connection_age;
+        (is_young && connection.is_quiet()).then_some(connection)
+    }
 }
 
 /// A connection in use. Dropping it closes the connection, and then frees the slot.
@@ -193,7 +203,7 @@ pub fn run<'a, D: Dialogue>(
         }
     }
     while calls.iter().any(|call| call.outcome.is_none()) {
-        finish(start(&mut calls, effort), effort);
+        try_each(calls.iter_mut().filter(|call| call.outcome.is_none()).collect(), effort);
     }
     calls.into_iter().filter_map(|call| Some((call.server, call.outcome?.map(|()| call.dialogue))))
 }
@@ -203,16 +213,33 @@ pub fn run_one<D: Dialogue>(server: &Server, dialogue: D, effort: Effort) -> Res
     ended
 }
 
+/// Opening a connection blocks: for a name, a handshake and a login. So of several calls, each that
+/// needs a new one gets a thread, and their timeouts run side by side.
+fn try_each<D: Dialogue>(mut calls: Vec<&mut Call<D>>, effort: Effort) {
+    let is_one = calls.len() == 1;
+    let mut connecting: Vec<_> =
+        calls.extract_if(.., |call| !is_one && call.server.pool.would_grow()).collect();
+    if connecting.is_empty() {
+        return finish(start(&mut calls, effort), effort);
+    }
+    let have_threads = std::thread::scope(|scope| {
+        let spawned = connecting.chunks_mut(1).try_for_each(|call| {
+            let alone = move || finish(start(call, effort), effort);
+            std::thread::Builder::new().spawn_scoped(scope, alone).map(drop)
+        });
+        finish(start(&mut calls, effort), effort);
+        spawned.is_ok()
+    });
+    if !have_threads {
+        finish(start(&mut connecting, effort), effort);
+    }
+}
+
 /// Only the first flight may wait for its line. A server that has none idle is left for later.
 fn start<'a, 'c, D: Dialogue>(
-    calls: &'c mut [Call<'a, D>],
+    calls: &'c mut [&mut Call<'a, D>],
     effort: Effort,
 ) -> Vec<Flight<'a, 'c, D>> {
-    for call in calls.iter_mut().filter(|call| call.outcome.is_none()).skip(1) {
-        if call.server.pool.would_grow() {
-            call.wait_for_line(effort).into_iter().for_each(Line::give_back);
-        }
-    }
     let mut flights = Vec::new();
     for call in calls.iter_mut().filter(|call| call.outcome.is_none()) {
         let line = if flights.is_empty() { call.wait_for_line(effort) } else { call.idle_line() };

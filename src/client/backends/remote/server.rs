@@ -26,7 +26,7 @@ struct Health {
     failure: Option<(Instant, String)>,
     /// When a call was last let through to see whether it is back.
     probed_at: Option<Instant>,
-    /// None until a lease is wanted, and after a failure, as another program may have the port.
+    /// None until that matters, and after a failure, as another program may have the port.
     speaks_meta: Option<bool>,
 }
 
@@ -44,12 +44,16 @@ impl Server {
     pub fn connect(&self) -> Result<Connection, Failure> {
         let mut connection = Connection::open(&self.address, &self.settings)?;
         if let Some((user, password)) = &self.settings.login {
-            let (login, mut request) = (Command::Login(user, password), Vec::new());
-            login.push(self.settings.protocol, &mut request);
-            connection.send(&request)?;
-            login.reply(&connection.receive()?)?;
+            self.ask(&mut connection, Command::Login(user, password))?;
         }
         Ok(connection)
+    }
+
+    fn ask(&self, connection: &mut Connection, command: Command) -> Result<(), Failure> {
+        let mut request = Vec::new();
+        command.push(self.settings.protocol, &mut request);
+        connection.send(&request)?;
+        command.reply(&connection.receive()?).map(drop)
     }
 
     /// A full pool says nothing about the server, so it does not count as its failure.
@@ -98,11 +102,6 @@ impl Server {
         self.pool.close_idle();
     }
 
-    /// Whether this client has asked it for a lease.
-    pub fn has_leases(&self) -> bool {
-        locked(&self.health).speaks_meta == Some(true)
-    }
-
     /// Asks the server, the first time.
     pub fn speaks_meta(&self) -> Result<bool> {
         if self.settings.protocol != Protocol::Text {
@@ -125,11 +124,12 @@ impl Server {
         Ok(speaks)
     }
 
-    /// twemproxy hangs up on a command that it does not know. Only on a new connection does that
-    /// mean anything.
+    /// twemproxy hangs up on a command that it does not know. A full server hangs up on any, so
+    /// that means something only after another command was answered.
     fn try_meta(&self, slot: &mut Slot<Connection>) -> Result<bool, Failure> {
         slot.connection = None;
         let mut connection = self.connect()?;
+        self.ask(&mut connection, Command::Probe(b"ebbcache-probe", 1))?;
         connection.send(b"mn\r\n")?;
         match connection.receive() {
             Ok(Response::Line(b"MN")) => {}

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::client::backends::pool::DEFAULT_MAX_AGE;
+
 /// What the client speaks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -21,6 +23,7 @@ pub struct Settings {
     pub write_timeout: Duration,
     pub dead_time: Duration,
     pub pool_size: usize,
+    pub max_connection_age: Duration,
     pub login: Option<(String, String)>,
     #[cfg(feature = "tls")]
     pub tls: Option<super::tls::Tls>,
@@ -40,6 +43,7 @@ impl Default for Settings {
             write_timeout: timeout,
             dead_time: Duration::from_secs(5),
             pool_size: 16,
+            max_connection_age: DEFAULT_MAX_AGE,
             login: None,
             #[cfg(feature = "tls")]
             tls: None,

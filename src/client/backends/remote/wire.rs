@@ -13,10 +13,18 @@ use crate::protocol::words::unsigned;
 /// A command with a one-line reply.
 #[derive(Clone, Copy)]
 pub enum Command<'a> {
-    Store { mode: StoreMode, key: &'a [u8], value: &'a [u8], flags: u32, exptime: u32 },
+    Store {
+        mode: StoreMode,
+        key: &'a [u8],
+        value: &'a [u8],
+        flags: u32,
+        exptime: u32,
+    },
     Count(&'a [u8], Delta),
     Touch(&'a [u8], u32),
     Delete(&'a [u8]),
+    /// A touch that only asks whether an item may be there. A server's error does not rule that out.
+    Probe(&'a [u8], u32),
     Flush(u32),
     Login(&'a str, &'a str),
 }
@@ -67,6 +75,11 @@ pub fn unexpected(response: &Response) -> Failure {
     })
 }
 
+/// Whether a line says that one command has failed, through no fault of its own.
+pub fn is_server_error(line: &[u8]) -> bool {
+    line.starts_with(b"SERVER_ERROR")
+}
+
 pub fn exptime(expiry: Expiry) -> u32 {
     expiry.exptime(SystemTime::now())
 }
@@ -107,6 +120,11 @@ impl Command<'_> {
             && !matches!(self, Command::Store { mode, .. } if mode.joins())
     }
 
+    /// Whether a second try may be refused because of the first.
+    pub fn is_conditional(&self) -> bool {
+        matches!(self, Command::Store { mode: StoreMode::Add | StoreMode::Cas(_), .. })
+    }
+
     fn push_text(&self, out: &mut Vec<u8>) {
         match *self {
             Command::Store { mode, key, value, flags, exptime } => {
@@ -133,7 +151,7 @@ impl Command<'_> {
             Command::Count(key, Delta::Decrement(amount)) => {
                 push_line(out, "decr", key, format_args!(" {amount}"))
             }
-            Command::Touch(key, exptime) => {
+            Command::Touch(key, exptime) | Command::Probe(key, exptime) => {
                 push_line(out, "touch", key, format_args!(" {exptime}"))
             }
             Command::Delete(key) => push_line(out, "delete", key, format_args!("")),
@@ -179,7 +197,7 @@ impl Command<'_> {
                     [&amount.to_be_bytes()[..], &[0; 8], &DO_NOT_SEED.to_be_bytes()].concat();
                 push_packet(out, opcode, 0, &extras, key, b"");
             }
-            Command::Touch(key, exptime) => {
+            Command::Touch(key, exptime) | Command::Probe(key, exptime) => {
                 push_packet(out, opcode::TOUCH, 0, &exptime.to_be_bytes(), key, b"")
             }
             Command::Delete(key) => push_packet(out, opcode::DELETE, 0, b"", key, b""),
@@ -208,6 +226,9 @@ impl Command<'_> {
             Response::Line(b"NOT_STORED") => Some(Reply::NotStored),
             Response::Line(b"EXISTS") => Some(Reply::Exists),
             Response::Line(b"NOT_FOUND") => Some(Reply::NotFound),
+            Response::Line(line) if matches!(self, Command::Probe(..)) && is_server_error(line) => {
+                Some(Reply::Done)
+            }
             Response::Line(digits) if is_count => {
                 unsigned(digits.trim_ascii_end()).map(Reply::Number)
             }
