@@ -27,19 +27,23 @@ fn servers() {
     }
 }
 
+/// It hangs up on `gat`, which must not keep the next call away.
+fn behind_twemproxy() -> Client {
+    let builder = Remote::builder().servers(&setting("SERVERS")).dead_time(Duration::ZERO);
+    Client::new(builder.build().unwrap())
+}
+
 #[test]
 fn leases_through_twemproxy() {
     let connect = || Client::connect(&setting("SERVERS")).unwrap();
     suite::computed_once(|| connect().on_failure(|failure| panic!("{failure}")));
-    // It hangs up on `gat`, which must not keep the next call away.
-    let builder = Remote::builder().servers(&setting("SERVERS")).dead_time(Duration::ZERO);
-    suite::in_pairs(|| Client::new(builder.clone().build().unwrap()));
+    suite::in_pairs(behind_twemproxy);
     suite::waiters_compute_at_once(&connect(), || Ok(vec![0u8; 2 << 20]));
 }
 
 #[test]
 fn twemproxy_with_a_dead_backend() {
-    let cache = Client::connect(&setting("SERVERS")).unwrap();
+    let cache = behind_twemproxy();
     let keys: Vec<_> = (0..100).map(|number| format!("{number}-key")).collect();
     let (kept, lost): (Vec<_>, Vec<_>) = keys.iter().partition(|key| cache.set(key, 1).is_ok());
     assert!(!kept.is_empty() && !lost.is_empty());

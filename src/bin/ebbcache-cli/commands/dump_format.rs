@@ -89,20 +89,34 @@ fn skip_padding(input: &mut impl BufRead) -> io::Result<bool> {
     }
 }
 
+/// What an editor or a transfer as text has done to one of the format's own lines.
+fn check_unedited(line: &str) -> io::Result<()> {
+    let cause = match line.strip_suffix('\n') {
+        _ if line.contains('\r') => "its line ends were converted to CR or CRLF",
+        Some(line) if line.ends_with([' ', '\t']) => "spaces were added at the ends of its lines",
+        _ => return Ok(()),
+    };
+    Err(io::Error::other(format!("{DAMAGED}: {cause}; it is binary, and must be copied as it is")))
+}
+
 /// Returns the expected number of records. `otherwise` is the error for some other text.
 fn read_header(input: &mut impl BufRead, otherwise: &str) -> io::Result<u64> {
     let line = String::from_utf8_lossy(&read_line(input)?).into_owned();
+    if line.starts_with(MAGIC) {
+        check_unedited(&line)?;
+    }
     let is_whole = line.ends_with('\n');
+    let is_wide = line.replace(['\0', '\u{fffd}'], "").starts_with(MAGIC) && line.contains('\0');
     match line.trim_end_matches('\n').split(' ').collect::<Vec<_>>()[..] {
         _ if !is_whole && (MAGIC.starts_with(&line) || line.starts_with(MAGIC)) => {
             Err(CUT_OFF.into())
         }
-        [MAGIC, VERSION, expected] => expected.parse().map_err(|_| {
-            format!("{DAMAGED}: it is binary, and its line ends must not be converted")
-        }),
-        [MAGIC, version, ..] if version != VERSION => {
+        [MAGIC, VERSION, expected] => expected.parse().map_err(|_| DAMAGED.into()),
+        [MAGIC, VERSION, ..] | [MAGIC, "", ..] => Err(DAMAGED.into()),
+        [MAGIC, version, ..] => {
             Err(format!("the dump has format version {version:?}, from a newer ebbcache-cli"))
         }
+        _ if is_wide => Err(format!("{DAMAGED}: it was saved as UTF-16; write it with dump FILE")),
         _ => Err(otherwise.into()),
     }
     .map_err(io::Error::other)
@@ -130,6 +144,9 @@ impl<R: BufRead> Reader<R> {
                 read_header(&mut self.input, "the dump is whole, but other text follows it")?;
             (self.records, self.expected_records) = (0, self.expected_records.saturating_add(more));
         };
+        if line.starts_with("ITEM ") {
+            check_unedited(&line)?;
+        }
         let damaged = || io::Error::other(DAMAGED);
         let Some(line) = line.strip_suffix('\n') else {
             return Err(if self.input.fill_buf()?.is_empty() {
@@ -217,6 +234,22 @@ mod tests {
             let padded = ["\u{feff}\n".as_bytes(), FIXTURE.trim_ascii_end(), end.as_bytes()];
             assert_eq!(read_all(&padded.concat()).unwrap(), records(), "{end:?}");
         }
+    }
+
+    #[test]
+    fn an_edit_is_named_as_the_cause() {
+        let lines = || FIXTURE.split(|&byte| byte == b'\n').collect::<Vec<_>>();
+        let header = lines()[0].len() + 1;
+        for (end, cause) in
+            [("\r", "to CR"), ("\r\n", "to CR"), ("  \n", "spaces"), ("\t\n", "spaces")]
+        {
+            let but_the_header = [&FIXTURE[..header], &lines()[1..].join(end.as_bytes())].concat();
+            for edited in [lines().join(end.as_bytes()), but_the_header] {
+                assert!(read_all(&edited).unwrap_err().contains(cause), "{end:?}");
+            }
+        }
+        let wide = [0xff, 0xfe].into_iter().chain(FIXTURE.iter().flat_map(|&byte| [byte, 0]));
+        assert!(read_all(&wide.collect::<Vec<_>>()).unwrap_err().contains("UTF-16"));
     }
 
     #[test]
