@@ -162,3 +162,30 @@ fn a_host_after_the_help_flag_is_no_success() {
     assert!(ran.code == 2 && ran.errors.contains("use -s"), "{ran:?}");
     assert!(run_on_a_new_server("-h", b"").out.starts_with("Usage: "));
 }
+
+#[test]
+fn memtiers_options_work_or_name_ours() {
+    let flags = "-c 1 -k 5 -n 9 --ratio=1:3 --depth 2 --pipeline 4 --test-time 60 --data-size 7";
+    let settings = &run_on_a_new_server(flags, b"").report()["settings"];
+    let chosen = ["gets", "depth", "duration", "value_size"].map(|name| settings[name].as_f64());
+    assert_eq!(chosen, [75.0, 4.0, 60.0, 7.0].map(Some));
+    for (flags, code, said) in [
+        ("-t 4 -d 1024", 0, "-t is --duration"),
+        ("-t 4 --ratio 1:10", 2, "-t is --duration"),
+        ("--threads=4", 2, "--connections"),
+        ("--key-maximum 9", 2, "use --keys"),
+        ("--ratio 0:0", 2, "expected SETS:GETS"),
+        ("--pipeline 0", 2, "--pipeline \"0\""),
+    ] {
+        let ran = run_on_a_new_server(&format!("-c 1 -k 5 -n 9 {flags}"), b"");
+        assert!(ran.code == code && ran.errors.contains(said), "{flags}: {ran:?}");
+    }
+}
+
+#[test]
+fn no_column_of_a_trace_is_passed_over_in_silence() {
+    let ran =
+        run_on_a_new_server("--trace -", b"time,key,colour,method\n1,a,red,set\n2,a,red,get\n");
+    assert_eq!(ran.figures("hits misses"), [0, 1, 0]);
+    assert!(ran.errors.contains(r#"not used: "time", "colour";"#), "{ran:?}");
+}

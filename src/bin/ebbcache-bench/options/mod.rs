@@ -2,9 +2,11 @@
 
 mod chosen;
 mod flags;
+mod memtier;
 
 use std::ffi::OsString;
 use std::fmt::Display;
+use std::io::Write;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::time::Duration;
@@ -13,7 +15,7 @@ pub use chosen::{Distribution, Options, Pattern, Plan, Protocol, settings};
 use ebbcache::client;
 use ebbcache::internal::{builder_from_options, last_option};
 use flags::{PROGRAM, WORKLOADS};
-use getopts::Matches;
+use getopts::{Fail, Matches};
 
 use crate::request::{KEY_BYTES, MOST_VALUE_BYTES};
 use crate::trace::{Columns, Format, Source};
@@ -29,7 +31,12 @@ pub enum Invocation {
 
 pub fn parse(arguments: impl Iterator<Item = OsString>) -> Result<Invocation, String> {
     let options = PROGRAM.options();
-    let matches = options.parse(arguments).map_err(|error| format!("{error}; see --help"))?;
+    let arguments: Vec<_> = arguments.collect();
+    let matches = options.parse(&arguments).map_err(|error| {
+        let advice =
+            if let Fail::UnrecognizedOption(name) = &error { memtier::advice(name) } else { None };
+        format!("{error}; {}", advice.unwrap_or("see --help"))
+    })?;
     if let Some(text) = PROGRAM.generated(&matches)? {
         return Ok(Invocation::Print(text));
     }
@@ -45,6 +52,7 @@ pub fn parse(arguments: impl Iterator<Item = OsString>) -> Result<Invocation, St
         Some(word) => Err(format!("unexpected argument {word:?}; see --help")),
         None => {
             given.workload = given.choice("workload", WORKLOADS)?;
+            given.check_for_memtier_habits(&arguments)?;
             let options = given.options()?;
             given.check_together(&options).map(|()| Invocation::Run(Box::new(options)))
         }
@@ -78,7 +86,34 @@ struct Given {
 
 impl Given {
     fn has(&self, name: &str) -> bool {
-        self.matches.opt_present(name)
+        self.matches.opt_present(self.as_typed(name))
+    }
+
+    /// The later of an option's two names.
+    fn as_typed<'a>(&self, name: &'a str) -> &'a str {
+        let place = |name| self.matches.opt_positions(name).pop();
+        let alias = memtier::ALIASES.iter().find(|alias| alias.1 == name).map(|alias| alias.0);
+        alias.filter(|&alias| place(alias) > place(name)).unwrap_or(name)
+    }
+
+    /// `-t` and `-d` keep their released meaning, so alone they only get a remark.
+    fn check_for_memtier_habits(&self, arguments: &[OsString]) -> Result<(), String> {
+        let is_typed =
+            |flag: &[u8]| arguments.iter().any(|it| it.as_encoded_bytes().starts_with(flag));
+        let (has_t, has_d) = (is_typed(b"-t"), is_typed(b"-d"));
+        if (has_t || has_d) && memtier::ALIASES.iter().any(|alias| self.has(alias.0)) {
+            return Err(memtier::SHORT_FLAGS_DIFFER.into());
+        } else if has_t && has_d && !self.has("quiet") {
+            _ = writeln!(std::io::stderr(), "ebbcache-bench: {}", memtier::SHORT_FLAGS_DIFFER);
+        }
+        Ok(())
+    }
+
+    fn get_share(&self) -> Result<Option<f64>, String> {
+        match self.as_typed("gets") {
+            "ratio" => self.value("ratio", "SETS:GETS, as in 1:10", memtier::read_ratio),
+            name => self.share(name),
+        }
     }
 
     fn value<T>(
@@ -89,6 +124,7 @@ impl Given {
     ) -> Result<Option<T>, String> {
         let mut defaults = self.workload.iter().flat_map(|workload| workload.1.split(' '));
         let default = defaults.find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='));
+        let name = self.as_typed(name);
         let text = last_option(&self.matches, name).or(default.map(String::from));
         text.map(|text| {
             read(&text).ok_or_else(|| format!("--{name} {text:?}: expected {expected}"))
@@ -136,9 +172,7 @@ impl Given {
             (true, None, false) if self.has("cache-aside") => Ok(Pattern::CacheAside),
             (true, None, false) => Ok(Pattern::Replay),
             (false, Some(keys_between), false) => Ok(Pattern::ReadLater { keys_between }),
-            (false, None, _) => {
-                Ok(Pattern::Mixed { get_share: self.share("gets")?.unwrap_or(0.9) })
-            }
+            (false, None, _) => Ok(Pattern::Mixed { get_share: self.get_share()?.unwrap_or(0.9) }),
             _ => Err("choose one of --gets, --read-later, and --cache-aside or --trace".into()),
         }
     }

@@ -23,6 +23,21 @@ const NAMES: &[(Column, &[&str])] = &[
     (Column::Operation, &["operation", "op", "command", "cmd"]),
     (Column::Ttl, &["ttl"]),
 ];
+/// Names that count only where no other column holds the same, the likeliest first.
+const OTHER_NAMES: &[(Column, &str)] = &[
+    (Column::Key, "keyname keyid keyhash itemkey objectkey object obj item itemid url uri path id"),
+    (Column::KeySize, "keybytes keysizebytes ksize klen nkey"),
+    (
+        Column::ValueSize,
+        "valuebytes valuesizebytes valuelen valuelength valsize vallen valbytes vsize vlen nbytes \
+         datasize databytes datalen payloadsize payloadbytes contentlength length len",
+    ),
+    (Column::ItemSize, "itembytes totalsize totalbytes"),
+    (Column::Operation, "method verb opcode optype opname operationtype requesttype"),
+    (Column::Ttl, "exptime ttls ttlsec ttlsecs ttlseconds timetolive expiresin expiry expire exp"),
+];
+/// What a header may call a column that a replay has no use for.
+const UNUSED_NAMES: [&str; 5] = ["time", "timestamp", "ts", "client", "clientid"];
 /// Those of twitter/cache-trace, with a timestamp and a client's id ignored.
 const TWITTER: [Column; 7] = {
     use Column::*;
@@ -44,14 +59,30 @@ fn named(name: &str) -> Option<Column> {
     found.map(|(column, _)| *column)
 }
 
+fn other_names() -> impl Iterator<Item = (Column, &'static str)> {
+    OTHER_NAMES.iter().flat_map(|&(column, names)| names.split(' ').map(move |name| (column, name)))
+}
+
+/// By any name.
+pub fn meaning(name: &str) -> Option<Column> {
+    let name = folded(name);
+    let other = other_names().find(|other| other.1 == name).map(|other| other.0);
+    named(&name).or(other).or(UNUSED_NAMES.contains(&&*name).then_some(Column::Ignored))
+}
+
 pub fn is_header(fields: &[&str]) -> bool {
-    fields.iter().any(|field| named(field) == Some(Column::Key))
+    let has_numbers = fields.iter().any(|field| field.parse::<f64>().is_ok());
+    let is_only_a_word = |field: &str| field.starts_with(char::is_alphabetic) && !has_numbers;
+    fields.iter().any(|field| {
+        named(field) == Some(Column::Key)
+            || (is_only_a_word(field) && meaning(field) == Some(Column::Key))
+    })
 }
 
 impl Columns {
     /// From `--trace-columns`.
     pub fn listed(list: &str) -> Result<Columns, String> {
-        let column = |name: &str| match named(name) {
+        let column = |name: &str| match meaning(name) {
             None if folded(name).is_empty() => Ok(Column::Ignored),
             found => found.ok_or_else(|| {
                 let known: Vec<_> = NAMES.iter().map(|(_, names)| names[0]).collect();
@@ -61,15 +92,27 @@ impl Columns {
         Columns::checked(list.split(',').map(column).collect::<Result<_, _>>()?)
     }
 
-    pub fn from_header(fields: &[&str]) -> Result<Columns, String> {
+    /// `operations` is the position of a column that seems to hold those, whatever its name.
+    pub fn from_header(fields: &[&str], operations: Option<usize>) -> Result<Columns, String> {
+        let mut columns: Vec<_> = fields.iter().map(|name| named(name)).collect();
+        let place = |name| fields.iter().position(|field| folded(field) == name);
+        let others = other_names().map(|(column, name)| (column, place(name)));
+        for (column, at) in others.chain([(Column::Operation, operations)]) {
+            let is_a_size = |column| matches!(column, Column::ValueSize | Column::ItemSize);
+            let is_same =
+                |&other: &Column| other == column || (is_a_size(other) && is_a_size(column));
+            if let Some(at) = at.filter(|_| !columns.iter().flatten().any(is_same)) {
+                columns[at].get_or_insert(column);
+            }
+        }
         let matters = |name: &str| ["size", "len", "ttl", "expir"].iter().any(|w| name.contains(w));
-        let column = |name: &&str| match named(name) {
+        let column = |(column, name): (Option<Column>, &&str)| match column {
             None if matters(&folded(name)) => {
                 Err(format!("the column {name:?} is unclear; say what it is with --trace-columns"))
             }
             found => Ok(found.unwrap_or(Column::Ignored)),
         };
-        Columns::checked(fields.iter().map(column).collect::<Result<_, _>>()?)
+        Columns::checked(columns.into_iter().zip(fields).map(column).collect::<Result<_, _>>()?)
     }
 
     /// For a trace without a header.

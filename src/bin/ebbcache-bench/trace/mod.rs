@@ -7,7 +7,7 @@ mod rows;
 mod tests;
 mod text;
 
-use std::io::{self, Read};
+use std::io::{self, Read, Write};
 
 pub use columns::Columns;
 pub use format::Format;
@@ -32,6 +32,8 @@ pub enum Trace {
         columns: Columns,
         requests: Vec<Request>,
         keys: usize,
+        /// What the user should know of how it was read.
+        note: Option<String>,
     },
 }
 
@@ -55,6 +57,9 @@ pub fn read(source: &Source, plain: Plain) -> Result<Trace, String> {
         path => std::fs::File::open(path).and_then(|file| read(Box::new(file))),
     };
     let trace = file.map_err(|error| error.to_string()).and_then(|file| parse(file, source, plain));
+    if let Ok(Trace::Text { note: Some(note), .. }) = &trace {
+        _ = writeln!(io::stderr(), "ebbcache-bench: {note}");
+    }
     trace.map_err(|cause| format!("cannot read the trace {:?}: {cause}", source.path))
 }
 
@@ -75,8 +80,7 @@ pub fn parse(file: Vec<u8>, source: &Source, plain: Plain) -> Result<Trace, Stri
         Format::Text => {
             let text = ebbcache::internal::decode_text(&file)?;
             drop(file);
-            let (columns, requests, keys) = text::parse(&text, source.columns.as_ref(), plain)?;
-            Trace::Text { columns, requests, keys }
+            text::parse(&text, source.columns.as_ref(), plain)?
         }
     };
     if trace.len() == 0 { Err("it has no requests".into()) } else { Ok(trace) }

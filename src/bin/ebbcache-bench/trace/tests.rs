@@ -48,6 +48,42 @@ fn a_trace_reads_the_same_however_it_was_saved() {
 }
 
 #[test]
+fn a_header_may_have_any_names_and_is_no_request() {
+    let files = [
+        ("key,method,value_bytes,exptime", "", None),
+        ("URL,Verb,Content-Length,TTL (s)", "", None),
+        ("id,what,length,expires_in", "", None),
+        ("thing,what,weight,life", "key,op,size,ttl", Some("taken as its header")),
+    ];
+    for (header, told, said) in files {
+        let columns = (!told.is_empty()).then(|| Columns::listed(told).unwrap());
+        let source = Source { path: String::new(), format: None, columns };
+        let trace = parse(format!("{header}\na,PUT,5,60\na,delete,5,60\n").into(), &source, &plain);
+        let Ok(Trace::Text { requests, note, .. }) = trace else { panic!("{header}: {trace:?}") };
+        let like = |operation| Request { operation, value_len: 5, exptime: 60, ..plain(0) };
+        assert_eq!(requests, [Operation::Set, Operation::Delete].map(like), "{header}");
+        assert_eq!(
+            note.is_some_and(|note| said.is_none_or(|it| note.contains(it))),
+            said.is_some()
+        );
+    }
+    let files = [
+        ("when,thing\n12:00,a\n12:01,b\n", "_,key"),
+        ("client,thing\nx,a\ny,b\n", "_,key"),
+        ("thing,what\na,get\nb,get\n", "key,op"),
+        ("thing\n7\n8\n", "key"),
+        ("url\na\nb\n", "key"),
+        ("id,key\n1,a\n1,b\n", ""),
+        ("x,a\ny,b\n", "_,key"),
+        ("a\n7\n", "key"),
+        ("/id\n/b\n", ""),
+    ];
+    for (file, told) in files {
+        assert_eq!(read(file, told).as_deref(), Ok("0:100 1:100"), "{file:?}");
+    }
+}
+
+#[test]
 fn sizes_are_optional() {
     assert_eq!(read("1\n2\n3\n1\n", "").unwrap(), "0:100 1:100 2:100 0:100");
     assert_eq!(read("key\nu|1\nu|2\n", "").unwrap(), "0:100 1:100");

@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 
-use super::columns::{ADVICE, Column, Columns, is_header};
+use super::Trace;
+use super::columns::{ADVICE, Column, Columns, is_header, meaning};
 use super::rows::{Splitter, has_an_open_quote, lines};
 use crate::request::{Form, KEY_BYTES, MOST_VALUE_BYTES, Operation, Request};
 
@@ -23,6 +24,14 @@ const OPERATIONS: &[(&str, Operation)] = &[
     ("incr", Operation::Increment),
     ("decr", Operation::Decrement),
 ];
+/// What other caches and web servers call them.
+const SYNONYMS: &[(&str, Operation)] = &[
+    ("read head", Operation::Get),
+    ("write put post", Operation::Set),
+    ("del remove", Operation::Delete),
+];
+/// How many rows after the first show whether that is a header.
+const SAMPLE_ROWS: usize = 100;
 
 struct Reader<'a> {
     columns: Columns,
@@ -33,31 +42,41 @@ struct Reader<'a> {
     requests: Vec<Request>,
 }
 
-/// Returns the columns, the requests, and how many keys they have.
 pub fn parse(
     text: &str,
     given: Option<&Columns>,
     plain: &dyn Fn(u64) -> Request,
-) -> Result<(Columns, Vec<Request>, usize), String> {
+) -> Result<Trace, String> {
     // Excel may name the separator in a line of its own.
-    let mut lines = lines(text).filter(|(_, line)| !matches!(*line, "sep=," | "sep=;")).peekable();
-    let &(first_number, first_line) = lines.peek().ok_or("it has no requests")?;
+    let lines = || lines(text).filter(|(_, line)| !matches!(*line, "sep=," | "sep=;"));
+    let (first_number, first_line) = lines().next().ok_or("it has no requests")?;
     let is_one_column = given.is_some_and(|columns| columns.0.len() == 1);
     let mut splitter =
         if is_one_column { Splitter::new(None) } else { Splitter::for_line(first_line) };
+    let owned = |(_, line)| splitter.split(line).into_iter().map(String::from).collect();
+    let sample: Vec<Vec<String>> = lines().skip(1).take(SAMPLE_ROWS).map(owned).collect();
     let first = splitter.split(first_line);
-    let has_header = is_header(&first) || given.is_some_and(|given| has_words(&first, given));
+    let has_header =
+        is_header(&first) || given.is_some_and(|given| has_titles(&first, &sample, given));
     let is_guessed = given.is_none() && !has_header;
     let columns = match given {
         Some(columns) => Ok(columns.clone()),
-        None if has_header => Columns::from_header(&first),
+        None if has_header => {
+            let holds_operations = |&at: &usize| all_in(&sample, at, |it| operation(it).is_ok());
+            Columns::from_header(&first, (0..first.len()).find(holds_operations))
+        }
         None => Columns::by_count(first.len()),
     };
     let columns = columns.map_err(|cause| format!("line {first_number}: {cause}"))?;
+    let note = match given {
+        _ if !has_header => None,
+        Some(_) => Some(format!("line {first_number} of the trace is taken as its header")),
+        None => unused_columns(&first, &columns),
+    };
     let (numbers, keys, requests) = Default::default();
     let mut reader = Reader { columns, plain, numbers, keys, requests };
     // A header comes again where files were joined.
-    for (number, line) in lines.filter(|&(_, line)| !has_header || line != first_line) {
+    for (number, line) in lines().filter(|&(_, line)| !has_header || line != first_line) {
         let fields = splitter.split(line);
         let added = match fields[..] {
             [] => Ok(()),
@@ -76,15 +95,36 @@ pub fn parse(
     if is_guessed && reader.columns.0.len() == 2 && reader.has_times_for_keys() {
         return Err(format!("its first column could be times or keys; {ADVICE}"));
     }
-    Ok(reader.finish())
+    Ok(reader.finish(note))
 }
 
-/// Whether there are words where the columns call for numbers.
-fn has_words(fields: &[&str], columns: &Columns) -> bool {
-    fields.iter().zip(&columns.0).any(|(field, column)| {
-        !matches!(column, Column::Key | Column::Operation | Column::Ignored)
-            && field.starts_with(char::is_alphabetic)
-    })
+/// False if there are no rows.
+fn all_in(rows: &[Vec<String>], at: usize, is_so: impl Fn(&str) -> bool) -> bool {
+    !rows.is_empty() && rows.iter().all(|row| row.get(at).is_some_and(|field| is_so(field)))
+}
+
+/// Whether a field names its column, or is a word that the column could not hold.
+fn has_titles(fields: &[&str], below: &[Vec<String>], columns: &Columns) -> bool {
+    let is_a_number_or_time = |field: &str| {
+        !field.is_empty() && field.chars().all(|it| it.is_ascii_digit() || ".:-+/ TZ".contains(it))
+    };
+    let words = fields.iter().zip(&columns.0).enumerate();
+    words.filter(|(_, (field, _))| field.starts_with(char::is_alphabetic)).any(
+        |(at, (field, column))| match column {
+            Column::Operation => operation(field).is_err(),
+            Column::Ignored => meaning(field).is_some() || all_in(below, at, is_a_number_or_time),
+            Column::Key => below.len() > 1 && all_in(below, at, |it| it.parse::<f64>().is_ok()),
+            _ => true,
+        },
+    )
+}
+
+fn unused_columns(header: &[&str], columns: &Columns) -> Option<String> {
+    let unused = header.iter().zip(&columns.0).filter(|(_, column)| **column == Column::Ignored);
+    let names: Vec<_> = unused.map(|(name, _)| quoted(name)).collect();
+    let advice = "--trace-columns can say what they hold";
+    (!names.is_empty())
+        .then(|| format!("columns of the trace that are not used: {}; {advice}", names.join(", ")))
 }
 
 fn quoted(field: &str) -> String {
@@ -102,7 +142,8 @@ fn number(field: &str, what: &str, most: u32) -> Result<u32, String> {
 }
 
 fn operation(field: &str) -> Result<Operation, String> {
-    let found = OPERATIONS.iter().find(|(name, _)| name.eq_ignore_ascii_case(field));
+    let is_named = |names: &str| names.split(' ').any(|name| name.eq_ignore_ascii_case(field));
+    let found = OPERATIONS.iter().chain(SYNONYMS).find(|(names, _)| is_named(names));
     found.map(|&(_, operation)| operation).ok_or_else(|| {
         let names: Vec<_> = OPERATIONS.iter().map(|(name, _)| *name).collect();
         format!("the operation {} is none of {}", quoted(field), names.join(", "))
@@ -174,7 +215,7 @@ impl Reader<'_> {
     }
 
     /// A key's form is known only after its last request.
-    fn finish(mut self) -> (Columns, Vec<Request>, usize) {
+    fn finish(mut self, note: Option<String>) -> Trace {
         for request in &mut self.requests {
             request.form = self.keys[(request.key - self.keys[0].key) as usize].form;
             // More digits would make a counter overflow.
@@ -184,6 +225,6 @@ impl Reader<'_> {
                 request.value_len = 0;
             }
         }
-        (self.columns, self.requests, self.keys.len())
+        Trace::Text { columns: self.columns, requests: self.requests, keys: self.keys.len(), note }
     }
 }
