@@ -134,21 +134,27 @@ impl HotKeys {
 
     pub fn report(&mut self, table: &mut Table, now_ms: u64) {
         self.pass_until(now_ms);
-        let total = self.total.unwrap_or_default().rate;
-        table.add("total", Fields(total.per_second()));
         let mut rows: Vec<(usize, Load)> = (self.places.iter().enumerate())
             .filter(|(_, place)| place.key_len > 0)
             .map(|(index, place)| (index, place.tracked.rate.per_second()))
             .collect();
-        rows.sort_unstable_by(|a, b| b.1.requests.total_cmp(&a.1.requests));
-        for (rank, &(place, load)) in rows.iter().enumerate() {
-            if rank < LISTED_HOT_KEYS || self.places[place].tracked.rate.is_rising() {
-                table.add(format_args!("by_requests:{}", Escaped(self.key(place))), Fields(load));
-            }
-        }
         rows.sort_unstable_by(|a, b| b.1.bytes.total_cmp(&a.1.bytes));
-        for &(place, load) in rows.iter().take(LISTED_HOT_KEYS) {
-            table.add(format_args!("by_bytes:{}", Escaped(self.key(place))), Fields(load));
+        let by_bytes = rows[..rows.len().min(LISTED_HOT_KEYS)].to_vec();
+        rows.sort_unstable_by(|a, b| b.1.requests.total_cmp(&a.1.requests));
+        let is_rising = |row: &(usize, Load)| self.places[row.0].tracked.rate.is_rising();
+        let rising: Vec<_> = rows.drain(by_bytes.len()..).filter(is_rising).collect();
+        let by_requests = [rows, rising].concat();
+
+        let sum =
+            |rows: &[(usize, Load)]| rows.iter().fold(Load::default(), |sum, row| sum.plus(row.1));
+        let listed = Load { bytes: sum(&by_bytes).bytes, ..sum(&by_requests) };
+        let (total, factor) = self.total.unwrap_or_default().rate.reconcile(listed);
+        table.add("total", Fields(total));
+        for (list, rows) in [("by_requests", by_requests), ("by_bytes", by_bytes)] {
+            for (place, load) in rows {
+                let key = Escaped(self.key(place));
+                table.add(format_args!("{list}:{key}"), Fields(load.times(factor)));
+            }
         }
     }
 }

@@ -24,7 +24,7 @@ impl Load {
         Load { requests: requests * factor, bytes: bytes * factor, misses: misses * factor }
     }
 
-    fn plus(self, other: Load) -> Load {
+    pub fn plus(self, other: Load) -> Load {
         Load {
             requests: self.requests + other.requests,
             bytes: self.bytes + other.bytes,
@@ -118,6 +118,19 @@ impl Rate {
     /// As of the last passage.
     pub fn per_second(&self) -> Load {
         self.usual.load.times(self.usual.secs.max(MIN_WINDOW_SECS).recip())
+    }
+
+    /// For the rate of all requests, and the `sum` of some keys' rates. Each has a window of its own,
+    /// so after a change that sum may be more than the whole. Returns a whole that has followed the
+    /// last second as far as needed, and the factor that makes the keys fit into it.
+    pub fn reconcile(&self, sum: Load) -> (Load, f32) {
+        let usual = self.per_second();
+        let recent = self.recent.load.times(self.recent.secs.max(f32::EPSILON).recip());
+        let whole = |of: fn(Load) -> f32| of(usual).max(of(sum).min(of(recent)));
+        let (requests, bytes) = (whole(|it| it.requests), whole(|it| it.bytes));
+        let fit = |whole: f32, sum: f32| if sum > whole { whole / sum } else { 1.0 };
+        let factor = fit(requests, sum.requests).min(fit(bytes, sum.bytes));
+        (Load { requests, bytes, misses: usual.misses.max(sum.misses * factor) }, factor)
     }
 
     /// Whether it has had a fair share of about the last second, however busy the time before was.

@@ -103,6 +103,26 @@ fn a_quiet_server_shows_its_hot_key_right_after_a_busy_time() {
 }
 
 #[test]
+fn shares_never_add_up_to_more_than_the_whole() {
+    for (before_ms, before, per_second) in [(3000, 1, 400), (20_000, 150, 400), (20_000, 400, 400)]
+    {
+        let (mut peer, mut random) = seeded(1);
+        peer.get_for(before_ms, before, || "earlier".into());
+        for _ in 0..12 {
+            peer.get_for(400, per_second, || format!("key{}", random.u8(..4)));
+            let rows = peer.rows("hotkeys");
+            for (list, measure) in [("by_requests", "requests"), ("by_bytes", "bytes")] {
+                let listed = rows.iter().filter(|row| row.0.starts_with(list));
+                let sum: f64 = listed.map(|row| row.1[measure]).sum();
+                // Each is rounded.
+                assert!(sum <= field(&rows, "total", measure) + 3.0, "{rows:?}");
+            }
+        }
+        assert_near(field(&peer.rows("hotkeys"), "total", "requests"), per_second as f64, 0.25);
+    }
+}
+
+#[test]
 fn no_period_of_requests_hides_or_inflates_a_key() {
     // At this rate the mean gap is 16.
     for period in [2, 15, 16] {
