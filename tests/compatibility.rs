@@ -39,7 +39,7 @@ fn every_claim_of_compatibility_names_a_test() {
 fn the_tests_that_the_manual_names_exist() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let sources = test_sources(&root.join("src")) + &test_sources(&root.join("tests"));
-    for page in ["compatibility.md", "client.md", "shell.md"].map(page) {
+    for page in ["compatibility.md", "client.md", "shell.md", "bench.md"].map(page) {
         let comments = page.split("<!--").skip(1).map(|rest| rest.split_once("-->").unwrap().0);
         for name in comments.flat_map(|comment| comment.split(',')) {
             let is_defined = |word| sources.contains(&format!("{word} {}(", name.trim()));
