@@ -116,7 +116,8 @@ fn a_lease_that_a_freeze_has_orphaned_ends_soon() {
 #[test]
 fn a_batch_of_split_values_waits_for_a_frozen_server_once() {
     let large = vec![7u8; 1_200_000];
-    let batches: [&dyn Fn(&Client) -> Option<Error>; 3] = [
+    type Batch<'a> = &'a dyn Fn(&Client) -> Option<Error>;
+    let batches: [Batch; 3] = [
         &|cache| cache.set_many([("a", &large[..]), ("b", b"1"), ("c", &large)]).err(),
         &|cache| cache.set_many([("a", &large), ("c", &large)]).err(),
         &|cache| cache.delete_many(["a", "b"]).err(),
