@@ -109,9 +109,9 @@ socket_after_a_slip() {
 stalled_save() {
     # Freezing a file system stalls every write to it.
     truncate --size 64M "$scratch/disk"
-    mkfs.ext4 -q "$scratch/disk"
+    busybox mke2fs -F "$scratch/disk" >/dev/null
     mkdir -p /var/lib/ebbcache
-    mount -o loop "$scratch/disk" /var/lib/ebbcache
+    mount -t ext4 -o loop "$scratch/disk" /var/lib/ebbcache
     trap 'systemctl stop ebbcache; umount /var/lib/ebbcache' EXIT
     systemctl start ebbcache
     ebbcache-cli set greeting hello
