@@ -38,7 +38,7 @@ snapshot_in_memory() {
     mkdir -m 777 /dev/shm/$container
     trap 'rm -r /dev/shm/$container' EXIT
     start_container 256m "--volume /dev/shm/$container:/data" -m 75% -e /data/snapshot
-    ebbcache-bench --keys 30000 --value-size 9000 --requests 1000 >/dev/null
+    ebbcache-bench --keys 30000 --value-size 9000 --requests 1000 &>/dev/null
     local before after
     before=$(ebbcache-cli stats | grep curr_items)
     docker restart --time 300 $container >/dev/null
