@@ -127,7 +127,7 @@ def reserve(harness: Harness) -> None:
 def reserve_cost(harness: Harness) -> None:
     plain = Setup(BUILDS, megabytes=64, fill=MILLION)
     # The keys that ebbcache-bench numbers from there have this prefix, and fill most of 25%.
-    kept, prefix = "-k 100000 --first-key 200000000000", "key:00002"
+    kept, prefix = "-k 100000 --first-key 100000000000", "key:00001"
     reserving = replace(plain, ebbcache_flags=f"--reserve {prefix}=25%")
     cases = {
         "a reserve that no key has": reserving,
