@@ -71,10 +71,17 @@ pub const MAX_RESERVES: usize = 8;
 /// Entries in one small map of the index, which then has 8,192 buckets. Rebuilding one takes
 /// tens of microseconds, and it is large enough to have pages of its own.
 pub const SHARD_ENTRIES: usize = 7168;
+/// A larger store has several tables of such maps, so that each one's directory can be looked
+/// through in one step.
+pub const MEMORY_BYTES_PER_TABLE: usize = 256 * MIB;
+/// The least `cache_memlimit`, as in memcached.
+pub const LEAST_MEMLIMIT_BYTES: usize = 8 * MIB;
 /// Items looked at to choose victims.
 pub const EVICTION_SAMPLES: usize = 64;
 /// The most victims taken from one sample. Fewer choose better and cost more.
 pub const EVICTION_VICTIMS: usize = 16;
+/// The victims of one step between requests, which the next request may have to wait for.
+pub const VICTIMS_AHEAD: usize = 6;
 /// From this size on, a value moves between socket and store without a buffer, and is not copied
 /// to be joined. Below it, a copy costs less.
 pub const LARGE_VALUE_BYTES: usize = 16 * KIB;
@@ -106,14 +113,15 @@ pub const PREVIEW_LEAD_REQUESTS: usize = 3;
 pub const DEFAULT_REQUESTS_PER_VISIT: usize = 256;
 /// After this long, a turn takes no further group of connections that were idle.
 pub const PROMPT_MICROS: u64 = 200;
-/// A turn's share for connections with a backlog, and again for bulk. Each always has one slice.
+/// A turn's share for connections with a backlog, and again for bulk and for handshakes. Each
+/// always has one slice.
 pub const BACKLOG_MICROS: u64 = 100;
 /// Connections that are read, run and answered together.
 pub const GROUP_CONNECTIONS: usize = LOOK_AHEAD_REQUESTS;
 /// A group takes no further connection once it has this much input.
 pub const GROUP_INPUT_BYTES: usize = 32 * KIB;
-/// Past this, the rest of a group waits for the next.
-pub const GROUP_WORK: u64 = 2 * VISIT_WORK;
+/// Past this many times [`VISIT_WORK`], the rest of a group waits for the next.
+pub const VISITS_OF_WORK_PER_GROUP: u64 = 2;
 /// Connections accepted from one listener in one turn.
 pub const ACCEPTS_PER_TURN: usize = 8;
 /// How soon a listener tries again after the process ran out of descriptors.
@@ -134,7 +142,8 @@ pub const JUNK_LINE_MS: u64 = 1000;
 pub const WITHHOLD_MS: u64 = 800;
 /// For a whole TLS handshake.
 pub const HANDSHAKE_MS: u64 = 10_000;
-/// How long a server that stops goes on sending the replies that it owes.
+/// How long a server that stops goes on sending the replies that it owes. It then takes at most as
+/// long again to run the requests that wait behind them.
 pub const STOP_MS: u64 = 5000;
 /// How long it still takes requests, so that a client that has just connected is served.
 pub const STOP_GRACE_MS: u64 = 50;
@@ -189,5 +198,7 @@ pub const MAX_BULK_WRITE_BYTES: usize = 4 * MIB;
 pub const DEFAULT_BUFFER_BUDGET_BYTES: usize = 64 * MIB;
 /// The least `--buffer-memory`: room for the shared buffers, and for some of the clients' own.
 pub const MIN_BUFFER_BUDGET_BYTES: usize = 2 * MIB;
+/// A connection that holds no more, such as half a typed line, is never closed to make room.
+pub const NEGLIGIBLE_BYTES: usize = KIB;
 /// A client that has written far ahead and then been silent this long makes way for another one.
 pub const STALL_MS: u64 = 5000;

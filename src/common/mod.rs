@@ -2,5 +2,6 @@
 
 pub mod clock;
 pub mod operation;
+pub mod probe;
 pub mod text_file;
 pub mod time;

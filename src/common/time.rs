@@ -39,12 +39,10 @@ impl Now {
         }
     }
 
-    /// Rounds up, so that nothing expires early.
+    /// Up to a tick early, and never late. The millisecond is for the age of this reading.
     pub fn after_ms(self, ms: u64) -> Deadline {
-        if ms == 0 {
-            return Deadline::PAST;
-        }
-        Deadline(self.uptime_ms.saturating_add(ms).div_ceil(TICK_MS).min(Deadline::NEVER.0 - 1))
+        let Some(ms) = ms.checked_sub(1) else { return Deadline::PAST };
+        Deadline((self.uptime_ms.saturating_add(ms) / TICK_MS).min(Deadline::NEVER.0 - 1))
     }
 
     #[cfg(test)]
@@ -74,13 +72,13 @@ impl Deadline {
 
     /// Whole seconds left, such that a fresh 60 s TTL reads 60 despite the rounding to ticks.
     pub fn remaining_secs(self, now: Now) -> Option<u64> {
-        let secs = |ms: u64| ms.saturating_sub(TICK_MS - 1).div_ceil(1000).max(ms.min(1));
-        self.remaining_ms(now).map(secs)
+        self.remaining_ms(now).map(|ms| ms.div_ceil(1000))
     }
 
-    /// The two clocks are not read at one instant, so a little is added before rounding down.
+    /// It is up to a tick early, and the two clocks are not read at one instant. So a little more
+    /// than a tick is added before rounding down.
     pub fn unix_secs(self, now: Now) -> Option<u64> {
-        self.remaining_ms(now).map(|ms| (now.unix_ms + ms + TICK_MS / 4) / 1000)
+        self.remaining_ms(now).map(|ms| (now.unix_ms + ms + TICK_MS + TICK_MS / 4) / 1000)
     }
 }
 
@@ -91,13 +89,16 @@ mod tests {
     const NOW: Now = Now { uptime_ms: 12_345, unix_ms: 1_800_000_000_678 };
 
     #[test]
-    fn one_second_lasts_one_second_at_every_phase_of_the_tick() {
+    fn one_second_is_at_most_a_tick_short_and_never_long() {
         for phase in 0..TICK_MS {
             let start = NOW.plus_ms(phase);
             let deadline = start.deadline(1);
             assert_eq!(deadline.remaining_secs(start), Some(1));
-            assert!(!deadline.has_passed(start.plus_ms(999)));
-            assert!(deadline.has_passed(start.plus_ms(1000 + TICK_MS)));
+            assert_eq!(start.deadline(60).remaining_secs(start), Some(60));
+            assert!(!deadline.has_passed(start.plus_ms(999 - TICK_MS)));
+            assert!(deadline.has_passed(start.plus_ms(999)));
+            let at = start.unix_secs() + 5;
+            assert_eq!(start.deadline(at as i64).unix_secs(start), Some(at));
         }
     }
 

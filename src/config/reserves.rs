@@ -23,10 +23,7 @@ pub fn read(given: &Arguments, memory_bytes: usize) -> Result<Vec<Reserve>, Flag
     }
     let (mut total_bytes, most_bytes) = (0usize, memory_bytes / 4 * 3);
     for (index, (reserve, _, flag, text)) in named.iter().enumerate() {
-        total_bytes = total_bytes.saturating_add(match reserve.size {
-            ReserveSize::Bytes(bytes) => bytes,
-            ReserveSize::Share(share) => (share * memory_bytes as f64) as usize,
-        });
+        total_bytes = total_bytes.saturating_add(reserve.size.bytes(memory_bytes));
         let cause = if index == MAX_RESERVES {
             format!("there can be at most {MAX_RESERVES} reserves")
         } else if total_bytes > most_bytes {

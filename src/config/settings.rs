@@ -37,8 +37,6 @@ pub struct Config {
     pub busy_poll_micros: u64,
     pub times_turns_by_cpu: bool,
     pub store: store::Settings,
-    #[allow(dead_code)]
-    pub reserves: Vec<store::Reserve>,
     pub snapshot: Option<PathBuf>,
     pub allows_flush: bool,
     pub allows_listing: bool,

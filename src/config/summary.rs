@@ -105,7 +105,7 @@ impl Config {
         lines.value("--memory-limit", size(self.store.memory_bytes));
         lines.value("--buffer-memory", size(self.buffer_budget_bytes));
         lines.value("--max-item-size", self.store.item_limit_bytes);
-        for reserve in &self.reserves {
+        for reserve in &self.store.reserves {
             let size = match reserve.size {
                 ReserveSize::Bytes(bytes) => size(bytes),
                 ReserveSize::Share(share) => format!("{}%", (share * 100.0) as f32),

@@ -136,7 +136,7 @@ impl Parser {
     /// Whether what is left of a refused request is being skipped.
     #[inline]
     pub fn is_discarding(&self) -> bool {
-        matches!(self.state, State::Discard { .. })
+        matches!(self.state, State::Discard { .. } | State::DiscardLine)
     }
 
     /// Whether that is too much to have been sent along with its start.

@@ -62,6 +62,17 @@ impl Admission {
         }
     }
 
+    /// For a stop: those that wait may have sent whole requests.
+    pub fn accept_all(&mut self, hub: &mut Hub<Socket>, busy_poll: &mut BusyPoll, now: Now) {
+        for index in 0..self.listeners.len() {
+            for _ in 0..self.max_connections {
+                if self.accept_some(index, hub, busy_poll, now) != Some(0) {
+                    break;
+                }
+            }
+        }
+    }
+
     /// New clients are then refused, or queue for the next server if another process holds the
     /// socket too. In that case, closing alone would not end its events.
     pub fn close(&mut self) -> io::Result<()> {
@@ -79,7 +90,7 @@ impl Admission {
         now: Now,
     ) -> Option<u64> {
         let listener = &self.listeners[index].0;
-        for _ in 0..ACCEPTS_PER_TURN {
+        for _ in 0..if hub.is_crowded() { 1 } else { ACCEPTS_PER_TURN } {
             let accepted = listener.socket.accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC);
             let is_exhausted = |error: &io::Error| {
                 matches!(

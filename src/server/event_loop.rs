@@ -131,20 +131,20 @@ impl EventLoop {
         Ok(store)
     }
 
-    /// A client that does not read holds up a stop for no longer than [`STOP_MS`].
     fn finish(&mut self, events: &mut Events) -> io::Result<()> {
+        self.admission.accept_all(&mut self.hub, &mut self.busy_poll, self.clock.now());
         self.admission.close()?;
-        self.udp = None;
         self.metrics = MetricsPort::new(METRICS);
         let stopped = Instant::now();
-        while self.hub.connections() > 0 && stopped.elapsed() < Duration::from_millis(STOP_MS) {
-            // No event tells when a peer has received the last reply.
-            let wait = Duration::from_millis(if self.hub.has_turns_to_give() { 0 } else { 2 });
-            let (start, now) = self.poll(events, Some(wait))?;
+        while !self.hub.has_stopped() || self.udp.is_some() {
+            let is_busy = self.next_work_ms() == Some(0);
+            let (start, now) =
+                self.poll(events, Some(Duration::from_millis(if is_busy { 0 } else { 2 })))?;
             self.turn(events, start, now);
-            if start - stopped >= Duration::from_millis(STOP_GRACE_MS) {
-                self.hub.wind_down(now);
-            }
+            // The datagrams that have arrived run too.
+            let is_drained = |udp: &mut Udp| udp.next_work_ms().is_none();
+            let ms = (start - stopped).as_millis() as u64;
+            self.udp.take_if(|udp| ms >= if is_drained(udp) { STOP_GRACE_MS } else { STOP_MS });
         }
         Ok(())
     }

@@ -13,12 +13,14 @@ pub enum Lane {
     Backlog,
     /// It is moving a large value.
     Bulk,
+    /// It is setting up TLS, where one step may be a signature that takes a millisecond.
+    Handshake,
 }
 
 /// A connection is in it at most once, and is closed only while it is not.
 #[derive(Default)]
 pub struct Schedule {
-    lanes: [VecDeque<usize>; 3],
+    lanes: [VecDeque<usize>; 4],
     /// The upload that was last resumed, and how often in a row.
     streak: (usize, u32),
 }

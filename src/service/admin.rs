@@ -9,8 +9,6 @@ use crate::limits::{MAX_MEMORY_BYTES, MIB};
 use crate::protocol::reply::{self, PROTOCOL_VERSION, push_line};
 use crate::protocol::{Admin, Error, HELP, Listing};
 
-const MIN_MEMORY_LIMIT_BYTES: usize = 8 * MIB;
-
 impl Service {
     #[inline(never)]
     pub(super) fn admin(
@@ -82,8 +80,7 @@ impl Service {
                 push_line(out, "OK");
             }
             Admin::MemoryLimit { megabytes } => {
-                self.set_memory_limit(megabytes as usize * MIB)?;
-                push_line(out, "OK");
+                self.set_memory_limit(megabytes as usize * MIB, out)?;
                 return Ok(Some(Stop::Yielded));
             }
             Admin::Shutdown { .. } if !self.config.allows_shutdown => {
@@ -130,13 +127,21 @@ impl Service {
         })
     }
 
-    fn set_memory_limit(&mut self, bytes: usize) -> Result<(), Error> {
-        if bytes < MIN_MEMORY_LIMIT_BYTES {
-            return Err(Error::MemlimitTooSmall);
+    fn set_memory_limit(&mut self, bytes: usize, out: &mut Vec<u8>) -> Result<(), Error> {
+        let least_bytes = self.store.least_memory_bytes();
+        if bytes < least_bytes {
+            let least = least_bytes.div_ceil(MIB);
+            push_line(
+                out,
+                &format!("MEMLIMIT_TOO_SMALL cannot set maxbytes to less than {least}m"),
+            );
+            return Ok(());
         }
         if bytes > MAX_MEMORY_BYTES || bytes / 2 < self.store.settings().item_limit_bytes {
             return Err(Error::MemlimitFailed);
         }
-        self.store.set_memory_limit(bytes).or(Err(Error::MemlimitFailed))
+        self.store.set_memory_limit(bytes).or(Err(Error::MemlimitFailed))?;
+        push_line(out, "OK");
+        Ok(())
     }
 }

@@ -4,6 +4,7 @@ use super::Service;
 use super::output::Output;
 use super::session::{GetProgress, Session};
 use crate::common::operation::Refusal;
+use crate::common::probe::{self, Event};
 use crate::protocol::reply::{self, push_line};
 use crate::protocol::watch::Kind;
 use crate::protocol::{Error, GetForm, Protocol, Storage};
@@ -85,18 +86,29 @@ impl Service {
         value: Option<&[u8]>,
         write: &Write,
     ) -> Result<Handle, Refusal> {
-        let start = self.arrived.map(|(transfer, _)| transfer);
         let end = value.unwrap_or_default();
-        let outcome = if value.is_some() || start.is_some_and(|start| self.store.is_given_up(start))
-        {
-            self.store.write_data(key, Data { start, end }, write)
-        } else {
-            Err(self.store.refuse_too_large(key, write))
+        let outcome = match (&self.arrived, value) {
+            (None, Some(_)) => self.store.write_data(key, Data { start: None, end }, write),
+            (Some((Some(start), _)), Some(_)) => {
+                self.store.write_data(key, Data { start: Some(start), end }, write)
+            }
+            _ => Err(self.refuse_value(key, write)),
         };
-        if start.is_some() || self.observer.watchers.want(Kind::Mutations) {
+        if self.arrived.is_some() || self.observer.watchers.want(Kind::Mutations) {
             self.observe_write(key, end.len(), write, outcome);
         }
         outcome
+    }
+
+    /// The request may not have ended yet, so this changes no item.
+    #[cold]
+    fn refuse_value(&mut self, key: Key, write: &Write) -> Refusal {
+        self.outdated = write.outdates().then(|| key.bytes.into());
+        if let Some((None, _)) = self.arrived {
+            probe::note(|| Event::UploadGivenUp);
+            return self.store.note_refusal(Refusal::OutOfMemory);
+        }
+        self.store.note_refusal(Refusal::TooLarge)
     }
 
     /// Adds an item's value to the output, and then `end`.

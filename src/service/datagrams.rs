@@ -5,8 +5,9 @@ use arrayvec::ArrayVec;
 use super::Service;
 use super::output::{Output, Splices};
 use super::session::{Session, Stop};
+use crate::common::probe::scale;
 use crate::common::time::Now;
-use crate::limits::{LOOK_AHEAD_REQUESTS, MAX_UDP_REPLY_BYTES, VISIT_WORK};
+use crate::limits::{LOOK_AHEAD_REQUESTS, MAX_UDP_REPLY_BYTES};
 use crate::protocol::binary::{Command, Status};
 use crate::protocol::frame::{self, Replies};
 use crate::protocol::reply::push_line;
@@ -83,7 +84,7 @@ impl Service {
     ) {
         self.store.set_time(now);
         self.observer.keep_time(now.uptime_ms);
-        let stop_at = self.store.work() + VISIT_WORK;
+        let stop_at = self.store.work() + scale().visit_work;
         let mut requests_left = self.config.requests_per_visit;
         while run.answered < datagrams.len() && requests_left > 0 {
             let (mut batch, mut preview) = (ArrayVec::new(), Preview::default());
@@ -158,12 +159,11 @@ impl Service {
         }
         let (start, mut splices) = (reply.len(), Splices::default());
         let out = &mut Output::new(reply, &mut splices, MAX_UDP_REPLY_BYTES);
-        out.owner = NO_CONNECTION;
         let stop = self.execute_apart(session, request, *key, bytes, out);
         if session.withholds_a_reply() {
             reply.extend_from_slice(&session.take_withheld_reply());
         }
-        if reply.len() + splices.len(&self.store) > MAX_UDP_REPLY_BYTES {
+        if reply.len() + splices.len() > MAX_UDP_REPLY_BYTES {
             splices.clear(&mut self.store);
             reply.truncate(start);
             refuse(request, Error::TooLargeForUdp, Status::TooLarge, reply);

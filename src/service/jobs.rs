@@ -25,8 +25,8 @@ impl Service {
         let (next, cursor) = match job {
             Job::List { listing, cursor, prefix, classes, left } => {
                 let is_wanted = |class: Class| *classes >> class.id() & 1 == 1;
-                let has_any = Class::for_items()
-                    .any(|class| is_wanted(class) && self.store.usage_of(class).0 > 0);
+                let has_any = Class::all()
+                    .any(|class| is_wanted(class) && self.store.census().of(class).0 > 0);
                 let list = |item: &Item| {
                     if *left > 0 && is_wanted(item.class()) && item.key().starts_with(prefix) {
                         push_listed(out, *listing, item, now);

@@ -211,7 +211,7 @@ impl Service {
         };
         let stored =
             self.write(key, meta.request.value, &write).map(|handle| self.store.item(handle));
-        let sent_len = |end: &[u8]| self.arrived.map_or(0, |(_, len)| len) + end.len();
+        let sent_len = |end: &[u8]| self.arrived.as_ref().map_or(0, |(_, len)| *len) + end.len();
         let size = stored.map(|item| item.value().len()).ok().or(meta.request.value.map(sent_len));
         let cas = Some(stored.map_or(0, |item| item.cas()));
         meta.push_outcome(out, stored.err(), Returns { cas, size, ..Returns::default() })

@@ -40,7 +40,7 @@ use crate::common::time::Now;
 use crate::config::Config;
 use crate::limits::ITEM_LIMIT_OVERHEAD_BYTES;
 use crate::protocol::{Limits, Protocol};
-use crate::store::{Store, Transfer};
+use crate::store::{Incoming, Store};
 use detail::Detail;
 use latency::Latency;
 use observe::Observer;
@@ -59,8 +59,11 @@ pub struct Service {
     detail: Detail,
     observer: Observer,
     verbosity: u32,
-    /// While an upload's request runs: the start of its value, and the length of that.
-    arrived: Option<(Transfer, usize)>,
+    /// While an upload's request runs: the start of its value unless that was given up, and the
+    /// length of that.
+    arrived: Option<(Option<Incoming>, usize)>,
+    /// While a request runs: its key, if it is a set whose value was not taken in.
+    outdated: Option<Box<[u8]>>,
 }
 
 impl Service {
@@ -79,6 +82,7 @@ impl Service {
             observer: Observer::new(config.store.seed),
             verbosity: config.verbosity,
             arrived: None,
+            outdated: None,
         };
         service.update_observer();
         service
@@ -108,8 +112,8 @@ impl Service {
         self.traffic.stalled_kicks += u64::from(ending == Ending::GivenUp);
         self.observe_closing(&session, ending);
         self.peers.remove(session.id);
-        if let Some(transfer) = session.transfer() {
-            self.store.end_transfer(transfer);
+        if let Some(value) = session.upload.and_then(|upload| upload.value) {
+            value.end(&mut self.store);
         }
     }
 

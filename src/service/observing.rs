@@ -61,7 +61,7 @@ impl Service {
         outcome: Result<Handle, Refusal>,
     ) {
         let (store, now, connection) = (&self.store, self.store.now(), self.observer.connection);
-        let start_bytes = self.arrived.map_or(0, |(_, len)| len);
+        let start_bytes = self.arrived.as_ref().map_or(0, |(_, len)| *len);
         self.observer.note_large_value(key, start_bytes, now.uptime_ms);
         let value_bytes = start_bytes + end_bytes;
         self.observer.watchers.tell(Kind::Mutations, now, || {

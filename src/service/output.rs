@@ -6,15 +6,17 @@ use std::io::IoSlice;
 use arrayvec::ArrayVec;
 
 use crate::limits::{BULK_BYTES, LARGE_VALUE_BYTES, WRITE_BYTES, WRITE_PIECES};
-use crate::store::{Handle, Store, Transfer};
+use crate::store::{Handle, Outgoing, Store};
 
 /// A spliced byte takes no buffer, so it counts this many times less towards a full output.
 const SPLICE_DISCOUNT: usize = BULK_BYTES / WRITE_BYTES;
+/// An idle connection keeps room for no more.
+const KEPT_SPLICES: usize = 4;
 
 struct Splice {
     /// The reply bytes between the splice before it, or the start, and this one.
     gap: usize,
-    transfer: Transfer,
+    value: Outgoing,
 }
 
 /// The large values among a connection's unsent replies. The owner owes [`Splices::clear`].
@@ -27,18 +29,19 @@ impl Splices {
         self.0.is_empty()
     }
 
-    pub fn transfers(&self) -> impl Iterator<Item = Transfer> {
-        self.0.iter().map(|splice| splice.transfer)
-    }
-
     /// What is left to send of the values.
-    pub fn len(&self, store: &Store) -> usize {
-        self.transfers().map(|transfer| store.left_to_send(transfer)).sum()
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.0.iter().map(|splice| splice.value.left()).sum()
     }
 
-    /// Whether a value was given up, so that the replies can never be whole.
-    pub fn has_a_hole(&self, store: &Store) -> bool {
-        self.transfers().any(|transfer| store.is_given_up(transfer))
+    #[inline]
+    pub fn held_bytes(&self) -> usize {
+        self.0.len() * size_of::<Splice>()
+    }
+
+    pub fn has_one_in_flight(&self, store: &Store) -> bool {
+        self.0.iter().any(|splice| splice.value.is_in_flight(store))
     }
 
     /// The start of the replies in order, up to `most` bytes.
@@ -56,7 +59,7 @@ impl Splices {
         };
         let has_room = self.0.iter().all(|splice| {
             let gap = bytes.split_off(..splice.gap).expect("the gaps are part of the bytes");
-            add(gap) && store.pieces_to_send(splice.transfer).all(&mut add)
+            add(gap) && splice.value.pieces(store).all(&mut add)
         });
         if has_room {
             add(bytes);
@@ -70,13 +73,15 @@ impl Splices {
         while let Some(splice) = self.0.front_mut() {
             let gap = splice.gap.min(sent);
             (splice.gap, sent, own) = (splice.gap - gap, sent - gap, own + gap);
-            let Some(beyond) = sent.checked_sub(store.left_to_send(splice.transfer)) else {
-                store.note_sent(splice.transfer, sent);
+            let Some(beyond) = sent.checked_sub(splice.value.left()) else {
+                splice.value.advance(store, sent);
                 return own;
             };
-            store.end_transfer(splice.transfer);
-            self.0.pop_front();
+            self.0.pop_front().expect("it has a front").value.end(store);
             sent = beyond;
+        }
+        if self.0.capacity() > KEPT_SPLICES {
+            self.0 = VecDeque::new();
         }
         own + sent
     }
@@ -93,9 +98,7 @@ impl Splices {
     }
 
     pub fn clear(&mut self, store: &mut Store) {
-        std::mem::take(&mut self.0)
-            .into_iter()
-            .for_each(|splice| store.end_transfer(splice.transfer));
+        std::mem::take(&mut self.0).into_iter().for_each(|splice| splice.value.end(store));
     }
 }
 
@@ -107,15 +110,13 @@ pub struct Output<'a> {
     /// Where the present gap starts.
     gap_start: usize,
     full_at: usize,
-    /// The id of the session that is being served.
-    pub(super) owner: usize,
 }
 
 impl<'a> Output<'a> {
     /// No more requests run once it has taken about `room` bytes. `splices` must be empty.
     #[inline]
     pub fn new(bytes: &'a mut Vec<u8>, splices: &'a mut Splices, room: usize) -> Output<'a> {
-        Output { gap_start: bytes.len(), full_at: bytes.len() + room, bytes, splices, owner: 0 }
+        Output { gap_start: bytes.len(), full_at: bytes.len() + room, bytes, splices }
     }
 
     #[inline]
@@ -155,7 +156,7 @@ impl<'a> Output<'a> {
         self.full_at = self.full_at.saturating_sub(len / SPLICE_DISCOUNT);
         let gap = self.bytes.len() - std::mem::replace(&mut self.gap_start, self.bytes.len());
         self.bytes.extend_from_slice(value.tail());
-        self.splices.0.push_back(Splice { gap, transfer: store.begin_sending(item, self.owner) });
+        self.splices.0.push_back(Splice { gap, value: Outgoing::begin(store, item) });
         self.bytes.extend_from_slice(end);
         Some(len)
     }

@@ -7,8 +7,9 @@ use arrayvec::ArrayVec;
 use super::Service;
 use super::output::Output;
 use super::session::{GetProgress, Session, Stop};
+use crate::common::probe::{self, Event, scale};
 use crate::common::time::Now;
-use crate::limits::{LOOK_AHEAD_REQUESTS, MAX_KEY_BYTES, VISIT_WORK};
+use crate::limits::{LOOK_AHEAD_REQUESTS, MAX_KEY_BYTES};
 use crate::protocol::watch::NO_CONNECTION;
 use crate::protocol::{Limits, Parser, Request, reply};
 use crate::store::{Key, Preview, Store};
@@ -57,7 +58,6 @@ impl Service {
     ) -> (usize, Stop) {
         self.store.set_time(now);
         self.peers.note_activity(session.id, now);
-        out.owner = session.id;
         self.observer.keep_time(now.uptime_ms);
         if session.is_watcher {
             return (input.len(), self.serve_watcher(session, at_end, out));
@@ -82,7 +82,7 @@ impl Service {
         at_end: bool,
         out: &mut Output,
     ) -> (usize, Stop) {
-        let stop_at = self.store.work() + VISIT_WORK;
+        let stop_at = self.store.work() + scale().visit_work;
         let (mut taken, mut requests_left) = (0, self.config.requests_per_visit);
         let mut batch = Batch::default();
         loop {
@@ -185,11 +185,29 @@ impl Service {
             self.inspect(session, request, key, bytes);
         }
         let reply_start = out.bytes.len();
+        probe::note(|| Event::Serves(session.id));
         let stop = self.dispatch(session, request, key, out);
+        if !matches!(request, Request::Nothing | Request::LargeValue { .. }) {
+            probe::note(|| Event::Ran {
+                last_cas: self.store.last_cas(),
+                stored_bytes: self.store.stored_bytes(),
+            });
+        }
         if session.parser.has_much_to_discard() && out.bytes.len() > reply_start {
             session.withheld = Some(out.bytes.split_off(reply_start).into());
         }
+        if self.outdated.is_some() {
+            session.outdated = self.outdated.take();
+            self.drop_outdated_if_ended(session);
+        }
         stop
+    }
+
+    #[cold]
+    fn drop_outdated_if_ended(&mut self, session: &mut Session) {
+        if let Some(key) = session.outdated.take_if(|_| !session.parser.is_discarding()) {
+            self.store.drop_outdated(self.store.key(&key));
+        }
     }
 
     /// All that looks at a request before it runs. They share one branch of the hot path.
@@ -251,6 +269,7 @@ impl Service {
                 if !session.parser.is_discarding() {
                     out.bytes.extend_from_slice(&session.take_withheld_reply());
                 }
+                self.drop_outdated_if_ended(session);
                 return None;
             }
             Request::Close => return Some(Stop::Closed),

@@ -1,8 +1,9 @@
 //! What the service remembers about one connection.
 
 use super::job::Job;
+use crate::limits::LARGE_VALUE_START_BYTES;
 use crate::protocol::{Parser, Protocol};
-use crate::store::Transfer;
+use crate::store::Incoming;
 
 /// Why a run of requests stopped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,7 +51,8 @@ pub enum GetProgress {
 
 /// A request that waits for the rest of a large value.
 pub struct Upload {
-    pub transfer: Transfer,
+    /// None once it is given up.
+    pub value: Option<Incoming>,
     /// Its bytes, without those that the store has.
     pub request: Vec<u8>,
     pub head_len: usize,
@@ -68,6 +70,8 @@ pub struct Session {
     pub(super) upload: Option<Box<Upload>>,
     /// The refusal of a request that is still arriving. A proxy takes an early reply for a fault.
     pub(super) withheld: Option<Box<[u8]>>,
+    /// The key of a set that has failed. Its old value goes when the request has ended.
+    pub(super) outdated: Option<Box<[u8]>>,
 }
 
 impl Session {
@@ -81,6 +85,7 @@ impl Session {
             job: None,
             upload: None,
             withheld: None,
+            outdated: None,
         }
     }
 
@@ -96,10 +101,23 @@ impl Session {
         self.upload.is_none() && self.parser.is_in_junk(input)
     }
 
-    /// The value that it is receiving.
+    /// Of the value that it is receiving.
     #[inline]
-    pub fn transfer(&self) -> Option<Transfer> {
-        self.upload.as_ref().map(|upload| upload.transfer)
+    pub fn uploaded_bytes(&self) -> Option<usize> {
+        self.incoming().map(Incoming::len)
+    }
+
+    /// How much of the coming input may be read straight into the store. A value's start is not,
+    /// as the room for it is chosen by how much has come.
+    #[inline]
+    pub fn left_to_upload(&self) -> usize {
+        let begun = self.incoming().filter(|value| value.len() >= LARGE_VALUE_START_BYTES);
+        begun.and_then(Incoming::left).unwrap_or(0)
+    }
+
+    #[inline]
+    fn incoming(&self) -> Option<&Incoming> {
+        self.upload.as_ref()?.value.as_ref()
     }
 
     #[inline]

@@ -5,6 +5,7 @@ use percent_encoding::percent_decode;
 
 use super::Service;
 use super::job::Job;
+use super::observe::Escaped;
 use super::session::Session;
 use super::table::{Format, Table, yes_or_no};
 use super::traffic::Traffic;
@@ -176,7 +177,15 @@ impl Service {
         table.add("buffer_waits", self.traffic.buffer_waits);
         table.add("stalled_kicks", self.traffic.stalled_kicks);
         table.add("in_flight_bytes", self.store.in_flight_bytes());
-        table.add("transfers_given_up", events.transfers_given_up);
+        table.add("transfers_given_up", self.traffic.transfers_given_up);
+        table.add("evicted_fresh", events.evicted_fresh);
+        table.add("fresh_secs", self.store.fresh_secs());
+        for (number, reserve) in self.store.reserves().iter().enumerate() {
+            table.add(format_args!("reserve_{number}_prefix"), Escaped(&reserve.prefix));
+            table.add(format_args!("reserve_{number}_size_bytes"), reserve.size_bytes);
+            table.add(format_args!("reserve_{number}_used_bytes"), reserve.used_bytes);
+            table.add(format_args!("reserve_{number}_evictions"), reserve.evictions);
+        }
     }
 
     fn settings_stats(&self, table: &mut Table) {
@@ -231,12 +240,18 @@ impl Service {
     }
 
     pub(super) fn item_stats(&self, table: &mut Table) {
-        for class in Class::for_items().filter(|&class| self.store.usage_of(class).0 > 0) {
-            let events = self.store.events().of(class);
+        let idle_secs = self.store.sampled_idle_secs();
+        for class in Class::all() {
+            let ((items, bytes), events) =
+                (self.store.census().of(class), self.store.events().of(class));
+            // One that is empty by now still has its part in the totals.
+            if items == 0 && events.evicted + events.out_of_memory == 0 {
+                continue;
+            }
             let counts = [
-                ("number", self.store.usage_of(class).1 as u64),
-                ("age", self.store.sampled_age_secs(class)),
-                ("mem_requested", self.store.census().bytes_in(class) as u64),
+                ("number", items as u64),
+                ("age", idle_secs(class)),
+                ("mem_requested", bytes as u64),
                 ("evicted", events.evicted),
                 ("evicted_nonzero", events.evicted_with_ttl),
                 ("evicted_time", events.last_evicted_idle_secs),
@@ -254,20 +269,18 @@ impl Service {
     pub(super) fn slab_stats(&self, table: &mut Table) {
         let mut active = 0;
         for class in Class::all() {
-            let ((pages, taken), events) =
-                (self.store.usage_of(class), self.store.events().of(class));
-            if pages == 0 && events.sets == 0 {
+            let (usage, events) = (self.store.usage_of(class), self.store.events().of(class));
+            if usage.pages == 0 && events.sets == 0 {
                 continue;
             }
             active += 1;
-            let slots = taken + self.store.free_slots_of(class);
             let counts = [
-                ("chunk_size", class.slot_bytes() as u64),
-                ("chunks_per_page", class.slots_per_page() as u64),
-                ("total_pages", pages as u64),
-                ("total_chunks", slots as u64),
-                ("used_chunks", taken as u64),
-                ("free_chunks", (slots - taken) as u64),
+                ("chunk_size", usage.slot_bytes as u64),
+                ("chunks_per_page", usage.slots_per_page() as u64),
+                ("total_pages", usage.pages as u64),
+                ("total_chunks", (usage.used_slots + usage.free_slots) as u64),
+                ("used_chunks", usage.used_slots as u64),
+                ("free_chunks", usage.free_slots as u64),
                 ("free_chunks_end", 0),
                 ("get_hits", events.get_hits),
                 ("cmd_set", events.sets),

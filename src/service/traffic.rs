@@ -8,6 +8,7 @@ pub struct Traffic {
     pub connections_rejected: u64,
     pub idle_kicks: u64,
     pub stalled_kicks: u64,
+    pub transfers_given_up: u64,
     pub accept_pauses: u64,
     pub bytes_read: u64,
     pub bytes_written: u64,

@@ -1,14 +1,15 @@
 //! A request whose large value goes into the store as it arrives.
 
-use arrayvec::ArrayVec;
 use memchr::memchr;
 
 use super::Service;
 use super::output::Output;
 use super::session::{Session, Stop, Upload};
+use crate::common::probe::scale;
 use crate::common::time::Now;
-use crate::limits::{KIB, READ_PIECES, VISIT_WORK};
+use crate::limits::KIB;
 use crate::protocol::Limits;
+use crate::store::{Incoming, Spaces};
 
 /// More than a value's tail and what ends it.
 const END_BYTES: usize = 2 * KIB;
@@ -23,9 +24,8 @@ enum Step {
 impl Service {
     #[cold]
     pub(super) fn begin_upload(&mut self, session: &mut Session, head: &[u8], len: Option<usize>) {
-        let transfer = self.store.begin_receiving(len, session.id);
         session.upload = Some(Box::new(Upload {
-            transfer,
+            value: Some(Incoming::new(len)),
             head_len: head.len(),
             request: head.to_vec(),
             diverted: 0,
@@ -33,32 +33,26 @@ impl Service {
         }));
     }
 
-    /// How much of the coming input may be read straight into [`Service::upload_spaces`].
-    #[inline]
-    pub fn left_to_upload(&self, session: &Session) -> usize {
-        session.transfer().and_then(|transfer| self.store.left_to_receive(transfer)).unwrap_or(0)
-    }
-
     /// The caller owes [`Service::note_uploaded`] before anything else.
-    pub fn upload_spaces(
-        &mut self,
-        session: &Session,
-        most: usize,
-        now: Now,
-    ) -> ArrayVec<&mut [u8], READ_PIECES> {
+    pub fn upload_spaces(&mut self, session: &mut Session, most: usize, now: Now) -> Spaces<'_> {
         self.store.set_time(now);
-        let stop_at = self.store.work() + VISIT_WORK;
-        session
-            .transfer()
-            .map(|transfer| self.store.spaces(transfer, most, stop_at))
+        let stop_at = self.store.work() + scale().visit_work;
+        let value = session.upload.as_mut().and_then(|upload| upload.value.as_mut());
+        value
+            .and_then(|value| value.spaces(&mut self.store, most, stop_at).ok())
             .unwrap_or_default()
     }
 
     pub fn note_uploaded(&mut self, session: &mut Session, len: usize) {
-        if let Some(upload) = &mut session.upload {
-            self.store.note_received(upload.transfer, len);
-            upload.diverted += len;
+        if let Some(Upload { value: Some(value), diverted, .. }) = session.upload.as_deref_mut() {
+            value.note_received(&mut self.store, len);
+            *diverted += len;
         }
+    }
+
+    /// Frees its memory. The session's next run refuses the request.
+    pub fn give_up_upload(&mut self, session: &mut Session) {
+        session.upload.iter_mut().for_each(|upload| self.give_up(upload));
     }
 
     /// Returns how much of `input` it took, and why to stop if later requests cannot run yet.
@@ -95,13 +89,21 @@ impl Service {
                 Some(if at_end { Stop::Closed } else { Stop::NeedsInput }),
             );
         };
-        self.arrived = Some((upload.transfer, upload.diverted));
+        self.arrived = Some((upload.value.take(), upload.diverted));
         let key = request.key().map(|key| self.store.key(key)).unwrap_or_default();
         let stop =
             self.execute_apart(session, &request, key, &upload.request[..upload.head_len], out);
-        self.arrived = None;
-        self.store.end_transfer(upload.transfer);
+        if let Some((Some(value), _)) = self.arrived.take() {
+            value.end(&mut self.store);
+        }
         (received + len.saturating_sub(held), stop)
+    }
+
+    fn give_up(&mut self, upload: &mut Upload) {
+        if let Some(value) = upload.value.take() {
+            value.end(&mut self.store);
+            self.traffic.transfers_given_up += 1;
+        }
     }
 
     /// Gives the store its part of `input`, and returns how much that was.
@@ -109,14 +111,17 @@ impl Service {
         if upload.request.len() > upload.head_len {
             return (0, Step::Finish);
         }
-        let (wanted, is_all) = match self.store.left_to_receive(upload.transfer) {
+        let Some(value) = &mut upload.value else { return (0, Step::Refuse) };
+        let (wanted, is_all) = match value.left() {
             Some(left) => (left.min(input.len()), left <= input.len()),
             None => up_to_line_end(input),
         };
-        let received = self.store.receive(upload.transfer, &input[..wanted], stop_at);
+        let Ok(received) = value.receive(&mut self.store, &input[..wanted], stop_at) else {
+            self.give_up(upload);
+            return (0, Step::Refuse);
+        };
         upload.diverted += received;
-        let is_too_large = upload.diverted > self.limits.value_bytes();
-        let step = if is_too_large || self.store.is_given_up(upload.transfer) {
+        let step = if upload.diverted > self.limits.value_bytes() {
             Step::Refuse
         } else if received < wanted {
             Step::Wait(Stop::Yielded)

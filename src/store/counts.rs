@@ -2,7 +2,7 @@
 
 use super::memory::class::{CLASSES, Class};
 use super::memory::cut::{Cut, ITEM_CUTS};
-use super::memory::item::{Item, Layout};
+use super::memory::item::Layout;
 
 /// Events by the size class of their item.
 #[derive(Clone, Copy, Default)]
@@ -35,7 +35,8 @@ pub struct Events {
     pub cas_misses: u64,
     pub touch_misses: u64,
     pub too_large: u64,
-    pub transfers_given_up: u64,
+    /// Evicted although fresh, as nearly everything was.
+    pub evicted_fresh: u64,
     pub items_stored: u64,
     pub pages_emptied: u64,
     pub slots_moved: u64,
@@ -87,14 +88,24 @@ pub struct Census {
     pub bytes: usize,
     /// The items for which each cut is the narrowest.
     pub by_fitting_cut: [usize; ITEM_CUTS],
-    class_bytes: [usize; CLASSES],
+    /// Of the slots that large values have beside their chunks.
+    pub large_slot_bytes: usize,
+    /// The items and bytes of each class.
+    classes: [(usize, usize); CLASSES],
     sizes: [usize; SIZE_BUCKETS],
 }
 
 impl Census {
     pub fn new() -> Census {
-        let (class_bytes, sizes) = ([0; CLASSES], [0; SIZE_BUCKETS]);
-        Census { items: 0, bytes: 0, by_fitting_cut: [0; ITEM_CUTS], class_bytes, sizes }
+        let (classes, sizes) = ([(0, 0); CLASSES], [0; SIZE_BUCKETS]);
+        Census {
+            items: 0,
+            bytes: 0,
+            by_fitting_cut: [0; ITEM_CUTS],
+            large_slot_bytes: 0,
+            classes,
+            sizes,
+        }
     }
 
     #[inline]
@@ -103,8 +114,8 @@ impl Census {
     }
 
     #[inline]
-    pub fn subtract(&mut self, item: &Item) {
-        self.apply(&item.layout(), |total, amount| *total -= amount);
+    pub fn subtract(&mut self, layout: &Layout) {
+        self.apply(layout, |total, amount| *total -= amount);
     }
 
     #[inline(always)]
@@ -113,12 +124,18 @@ impl Census {
         change(&mut self.items, 1);
         change(&mut self.bytes, bytes);
         change(&mut self.by_fitting_cut[Cut::fitting(layout.used_bytes).index()], 1);
-        change(&mut self.class_bytes[layout.class().index()], bytes);
+        let class = &mut self.classes[layout.class().index()];
+        change(&mut class.0, 1);
+        change(&mut class.1, bytes);
+        if layout.is_chained() {
+            change(&mut self.large_slot_bytes, layout.cut.slot_bytes());
+        }
         change(&mut self.sizes[size_bucket(bytes)], 1);
     }
 
-    pub fn bytes_in(&self, class: Class) -> usize {
-        self.class_bytes[class.index()]
+    /// Its items and their bytes.
+    pub fn of(&self, class: Class) -> (usize, usize) {
+        self.classes[class.index()]
     }
 
     /// Pairs of a size and the number of items that round up to it.

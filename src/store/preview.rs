@@ -6,17 +6,15 @@
 
 use arrayvec::ArrayVec;
 
-use super::index::Sighting;
 use super::index::hashing::Hash;
 use super::{Handle, Key, Store};
 use crate::limits::{LOOK_AHEAD_REQUESTS, PREVIEW_LEAD_REQUESTS};
 
-/// The likely items of a batch. They are only hints, so the store may change meanwhile.
+/// The likely items of a batch. They serve only to prefetch, so no answer depends on them.
 #[derive(Default)]
 pub struct Preview {
     hashes: ArrayVec<Hash, LOOK_AHEAD_REQUESTS>,
     handles: [Handle; LOOK_AHEAD_REQUESTS],
-    index_version: u64,
 }
 
 impl Preview {
@@ -35,12 +33,11 @@ impl Store {
     /// Call it once all keys are added.
     #[inline(never)]
     pub fn begin_preview(&self, preview: &mut Preview) {
-        let Preview { hashes, handles, index_version } = preview;
-        *index_version = self.index.version();
+        let Preview { hashes, handles } = preview;
         self.index.prefetch_all(hashes);
         for (&hash, handle) in hashes.iter().zip(handles.iter_mut()) {
             *handle = self.index.first(hash).unwrap_or_else(|| {
-                self.policy.ghosts.prefetch(hash);
+                self.evictor.prefetch(hash);
                 Handle::NONE
             });
         }
@@ -54,11 +51,7 @@ impl Store {
 
     /// Call it before the operation at each position of the batch.
     #[inline(always)]
-    pub fn advance_preview(&mut self, preview: &Preview, position: usize) {
-        let (hash, handle) = (preview.hashes[position], preview.handles[position]);
-        if handle != Handle::NONE {
-            self.index.remind(Sighting { hash, handle, version: preview.index_version });
-        }
+    pub fn advance_preview(&self, preview: &Preview, position: usize) {
         self.prefetch_whole(preview, position + PREVIEW_LEAD_REQUESTS);
     }
 

@@ -1,7 +1,7 @@
 //! The operations that look at items.
 
 use super::memory::header::{HEADER_BYTES, Header};
-use super::{Attributes, Class, Cursor, Handle, Item, Key, Mark, Store};
+use super::{Attributes, Cursor, Handle, Item, Key, Mark, Old, Store};
 use crate::common::time::Deadline;
 
 /// What a meta get may do beside reading.
@@ -76,7 +76,7 @@ impl Store {
     fn create_on_miss(&mut self, key: Key, fetch: &Fetch) -> Option<Handle> {
         let created = fetch.create.and_then(|deadline| {
             let cas = self.next_cas(fetch.new_cas);
-            self.put(key, b"", Attributes { flags: 0, deadline, cas }, None).ok()
+            self.put(key, b"", Attributes { flags: 0, deadline, cas }, Old::None).ok()
         });
         if created.is_none() {
             self.note_miss(key, false);
@@ -102,23 +102,15 @@ impl Store {
         next.map(Cursor)
     }
 
-    /// The longest idle time among a few items of a class, as no list keeps them in order.
-    pub fn sampled_age_secs(&self, class: Class) -> u64 {
-        let spread = class.cuts().map(|cut| self.memory.pages_in(cut));
-        let spread = spread.flat_map(|pages| pages.iter().step_by(pages.len() / 8 + 1));
-        let sample = spread.flat_map(|&page| self.memory.taken_in(page).take(2));
-        sample.map(|handle| self.item(handle).idle_secs(self.now)).max().unwrap_or(0)
-    }
-
     #[inline]
     fn note_miss(&mut self, key: Key, is_touch: bool) {
         *if is_touch { &mut self.events.touch_misses } else { &mut self.events.get_misses } += 1;
-        self.policy.note_miss(key.hash);
+        self.evictor.note_miss(key.hash);
     }
 
     #[inline(always)]
     fn note_hit(&mut self, handle: Handle, new_deadline: Option<Deadline>) {
-        let events = self.events.of_mut(Class::of(self.memory.cut_of(handle)));
+        let events = self.events.of_mut(self.memory.class_of(handle));
         match new_deadline {
             None => events.get_hits += 1,
             Some(deadline) => {
@@ -137,8 +129,7 @@ impl Store {
     #[inline(always)]
     pub(super) fn note_use(&mut self, handle: Handle) -> Header<&mut [u8; HEADER_BYTES]> {
         let mut header = self.memory.header_mut(handle);
-        let reads = self.policy.note_hit(header.reads(), header.epoch());
-        header.set_use(reads, self.policy.epoch(), self.now.uptime_secs());
+        self.evictor.note_use(&mut header, self.now);
         header
     }
 }

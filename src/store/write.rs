@@ -1,9 +1,8 @@
 //! The operations that change items.
 
-use super::memory::class::Class;
-use super::memory::cut::{Cut, MAX_SLOT_BYTES};
-use super::{Attributes, Data, Handle, Key, Mark, Store};
+use super::{Attributes, Class, Data, Handle, Key, Mark, Old, Store};
 use crate::common::operation::{Mode, Refusal, parse_counter};
+use crate::common::probe::{self, Event};
 use crate::common::time::Deadline;
 
 #[derive(Clone, Copy, Debug)]
@@ -24,6 +23,13 @@ impl Write {
     pub fn new(mode: Mode, flags: u32, deadline: Deadline) -> Write {
         let (if_cas, new_cas) = (None, None);
         Write { mode, flags, deadline, if_cas, new_cas, accepts_stale: false, creates: false }
+    }
+
+    /// Whether it replaces the key's value whatever that is. If such a write fails, the old value
+    /// must not be served as if it were current.
+    #[inline]
+    pub fn outdates(&self) -> bool {
+        self.mode == Mode::Set && self.if_cas.is_none()
     }
 }
 
@@ -66,66 +72,57 @@ impl Store {
     /// The conditions are judged now, however long the value took to arrive.
     #[inline]
     pub fn write_data(&mut self, key: Key, value: Data, write: &Write) -> Result<Handle, Refusal> {
-        let len = self.len_of(value);
-        if len > self.max_value_bytes(key.bytes.len(), write.flags) {
-            return Err(self.refuse_too_large(key, write));
-        }
-        self.events.of_mut(self.memory.layout(key.bytes.len(), len, write.flags).class()).sets += 1;
-        if let Some(start) = value.start {
-            if self.is_given_up(start) {
-                self.events.of_mut(Class::of(Cut::fitting(MAX_SLOT_BYTES))).out_of_memory += 1;
-                self.drop_outdated(key, write);
-                return Err(Refusal::OutOfMemory);
+        if value.len() > self.max_value_bytes(key.bytes.len(), write.flags) {
+            if write.outdates() {
+                self.drop_outdated(key);
             }
-            self.note_whole(start);
+            return Err(self.note_refusal(Refusal::TooLarge));
         }
-        let old = self.find(key);
-        self.write_over(old, key, value, write)
-    }
-
-    #[inline]
-    fn write_over(
-        &mut self,
-        old: Option<Handle>,
-        key: Key,
-        value: Data,
-        write: &Write,
-    ) -> Result<Handle, Refusal> {
-        match (write.mode, old, write.if_cas) {
-            (Mode::Add, Some(old), _) => {
+        let layout = self.memory.layout(key.bytes.len(), value.len(), write.flags);
+        self.events.of_mut(layout.class()).sets += 1;
+        let found = self.find(key);
+        let old = match found {
+            None => Old::None,
+            Some(old) if write.outdates() => Old::Outdated(old),
+            Some(old) => {
                 self.note_use(old);
-                Err(Refusal::NotStored)
+                Old::Needed(old)
             }
+        };
+        match (write.mode, found, write.if_cas) {
+            (Mode::Add, Some(_), _) => Err(Refusal::NotStored),
             (Mode::Append | Mode::Prepend, Some(old), _) => self.extend(key, value, write, old),
             (Mode::Append | Mode::Prepend, None, _) if !write.creates => Err(Refusal::NotStored),
-            (Mode::Set | Mode::Replace, _, Some(cas)) => self.swap(key, value, write, old, cas),
+            (Mode::Set | Mode::Replace, _, Some(cas)) => self.swap(key, value, write, found, cas),
             (Mode::Replace, None, None) => Err(Refusal::NotStored),
             _ => {
                 let cas = self.next_cas(write.new_cas);
                 let attributes = Attributes { flags: write.flags, deadline: write.deadline, cas };
                 let stored = self.put_data(key, value, attributes, old);
-                if stored.is_err() {
-                    self.drop_outdated(key, write);
+                if stored.is_err() && write.outdates() {
+                    self.drop_outdated(key);
                 }
                 stored
             }
         }
     }
 
-    /// For a write whose value is too large even to be received.
+    /// Counts a value that was too large, or that found no memory while it arrived.
     #[cold]
-    pub fn refuse_too_large(&mut self, key: Key, write: &Write) -> Refusal {
-        self.events.too_large += 1;
-        self.drop_outdated(key, write);
-        Refusal::TooLarge
+    pub fn note_refusal(&mut self, refusal: Refusal) -> Refusal {
+        let large = self.events.of_mut(Class::LARGE);
+        match refusal {
+            Refusal::TooLarge => self.events.too_large += 1,
+            _ => (large.sets, large.out_of_memory) = (large.sets + 1, large.out_of_memory + 1),
+        }
+        refusal
     }
 
-    /// After a plain set fails, the old value must not be served as if it were current.
-    fn drop_outdated(&mut self, key: Key, write: &Write) {
-        if write.mode == Mode::Set
-            && write.if_cas.is_none()
-            && let Some(old) = self.find(key)
-        {
+    /// For a write that [outdates](Write::outdates) the value and has failed, once it has ended.
+    #[cold]
+    pub fn drop_outdated(&mut self, key: Key) {
+        probe::note(|| Event::DropsOutdated);
+        if let Some(old) = self.find(key) {
             self.remove(old, key.hash);
         }
     }
@@ -138,10 +135,11 @@ impl Store {
         old: Option<Handle>,
         if_cas: u64,
     ) -> Result<Handle, Refusal> {
-        let Some(item) = old.map(|old| self.memory.item(old)) else {
+        let Some(old) = old else {
             self.events.cas_misses += 1;
             return Err(Refusal::NotFound);
         };
+        let item = self.memory.item(old);
         let is_stale = write.accepts_stale && if_cas < item.cas();
         let events = self.events.of_mut(item.class());
         if if_cas == 0 || (if_cas != item.cas() && !is_stale) {
@@ -152,8 +150,8 @@ impl Store {
         let deadline = if is_stale { item.deadline() } else { write.deadline };
         let stays_won = is_stale && item.has(Mark::Won);
         let cas = self.next_cas(write.new_cas);
-        let handle =
-            self.put_data(key, value, Attributes { flags: write.flags, deadline, cas }, old)?;
+        let attributes = Attributes { flags: write.flags, deadline, cas };
+        let handle = self.put_data(key, value, attributes, Old::Needed(old))?;
         let mut header = self.memory.header_mut(handle);
         header.set_mark(Mark::Stale, is_stale);
         header.set_mark(Mark::Won, stays_won);
@@ -171,10 +169,7 @@ impl Store {
         if write.if_cas.is_some_and(|cas| cas != 0 && cas != self.item(old).cas()) {
             return Err(Refusal::Exists);
         }
-        match self.join(key, more, write.mode, write.new_cas, old) {
-            Err(Refusal::NotFound) => self.write_over(None, key, more, write),
-            joined => joined,
-        }
+        self.join(key, more, write.mode, write.new_cas, old)
     }
 
     pub fn delete(&mut self, key: Key, delete: &Delete) -> Result<(), Refusal> {
@@ -183,15 +178,20 @@ impl Store {
             |&handle: &Handle| delete.if_cas.is_none_or(|cas| cas == self.item(handle).cas());
         let Some(mut handle) = found.filter(matches) else {
             self.events.delete_misses += 1;
+            found.into_iter().for_each(|found| _ = self.note_use(found));
             return Err(if found.is_some() { Refusal::Exists } else { Refusal::NotFound });
         };
         if !delete.invalidates {
-            self.events.of_mut(Class::of(self.memory.cut_of(handle))).delete_hits += 1;
+            self.events.of_mut(self.memory.class_of(handle)).delete_hits += 1;
+        }
+        if delete.invalidates || delete.empties.is_some() {
+            self.note_use(handle);
         }
         if let Some(flags) = delete.empties {
             let deadline = delete.new_deadline.unwrap_or(Deadline::NEVER);
             let cas = delete.new_cas.unwrap_or(self.item(handle).cas());
-            handle = self.put(key, b"", Attributes { flags, deadline, cas }, Some(handle))?;
+            handle =
+                self.put(key, b"", Attributes { flags, deadline, cas }, Old::Needed(handle))?;
         }
         if delete.invalidates {
             if let Some(deadline) = delete.new_deadline {
@@ -211,6 +211,7 @@ impl Store {
     /// An increment wraps at 64 bits, and a decrement stops at zero.
     pub fn count(&mut self, key: Key, count: &Count) -> Result<Counted, Refusal> {
         let Some(old) = self.find(key) else { return self.seed_counter(key, count) };
+        self.note_use(old);
         let item = self.memory.item(old);
         let digits = item.value().as_slice().filter(|digits| !digits.is_empty());
         let digits = digits.ok_or(Refusal::NotNumeric)?;
@@ -233,8 +234,7 @@ impl Store {
         let (flags, old_deadline) = (item.flags(), item.deadline());
         let deadline = count.new_deadline.unwrap_or(old_deadline);
         let cas = self.next_cas(count.new_cas);
-        self.note_use(old);
-        let handle = self.put(key, text, Attributes { flags, deadline, cas }, Some(old))?;
+        let handle = self.put(key, text, Attributes { flags, deadline, cas }, Old::Needed(old))?;
         self.events.items_stored -= u64::from(fits);
         let mut header = self.memory.header_mut(handle);
         for (mark, on) in marks {
@@ -251,7 +251,7 @@ impl Store {
         };
         let attributes = Attributes { flags: 0, deadline, cas: self.next_cas(count.new_cas) };
         let handle =
-            self.put(key, itoa::Buffer::new().format(number).as_bytes(), attributes, None)?;
+            self.put(key, itoa::Buffer::new().format(number).as_bytes(), attributes, Old::None)?;
         Ok(Counted { handle, number, old_deadline: None })
     }
 }

@@ -309,7 +309,7 @@ fn a_reserve_is_a_prefix_with_a_share_or_a_size() {
     let line = "-m 1g --reserve session:=25% --reserve=a=b=256m --reserve é=256";
     let quarter = ReserveSize::Bytes(256 * MIB);
     assert_eq!(
-        Config::from_flags(line).reserves,
+        Config::from_flags(line).store.reserves,
         [
             reserve("session:", ReserveSize::Share(0.25)),
             reserve("a=b", quarter),
@@ -318,7 +318,7 @@ fn a_reserve_is_a_prefix_with_a_share_or_a_size() {
     );
     let config = with_variables("--reserve a=70% --reserve b=1m", "", "--reserve a=50%").unwrap();
     assert_eq!(
-        config.reserves,
+        config.store.reserves,
         [reserve("b", ReserveSize::Bytes(MIB)), reserve("a", ReserveSize::Share(0.5))]
     );
 }
@@ -330,7 +330,7 @@ fn a_bad_reserve_is_refused_with_the_cause() {
         let flags = reserves.iter().map(|text| format!("--reserve '{text}' "));
         try_config(&Environment::default(), &flags.collect::<String>())
     };
-    assert_eq!(parse(&many(8)).unwrap().reserves.len(), 8);
+    assert_eq!(parse(&many(8)).unwrap().store.reserves.len(), 8);
     assert!(parse(&many(9)).unwrap_err().contains("8=9.375%: there can be at most 8"));
     assert!(parse(&[format!("{}=1m", "k".repeat(250))]).is_ok());
     let too_long = format!("{}=1m", "k".repeat(251));

@@ -6,10 +6,14 @@ use arrayvec::ArrayVec;
 
 use super::buffer::Buffer;
 use super::link::Link;
+use crate::common::probe::scale;
 use crate::common::time::Now;
 use crate::limits::{BULK_BYTES, FIRST_READ_BYTES, READ_BYTES, READ_PIECES};
 use crate::server::net::transport::Transport;
 use crate::service::{Service, Session};
+
+/// For up to this much, room that may stay empty costs less than asking what has arrived.
+const ASKLESS_READ_BYTES: usize = 4 * READ_BYTES;
 
 #[derive(Default)]
 pub struct Inbox {
@@ -32,6 +36,7 @@ impl Inbox {
             space[..held].copy_from_slice(self.held.data());
         }
         let room = most.min(if self.expects_a_large_value { FIRST_READ_BYTES } else { READ_BYTES });
+        let room = room.min(scale().read_bytes);
         let len = link.read(&mut [IoSliceMut::new(&mut space[held..held + room])]);
         self.expects_a_large_value &= len < room;
         held + len
@@ -46,12 +51,15 @@ impl Inbox {
         service: &mut Service,
         now: Now,
     ) -> usize {
-        let left = service.left_to_upload(session);
-        // One byte more than is there, so that a short read shows that the socket is dry.
-        let most = BULK_BYTES.min(link.transport.unread_bytes() + 1);
+        let left = session.left_to_upload();
+        let most = match left {
+            ..=ASKLESS_READ_BYTES => left,
+            // One byte more than is there, so that a short read shows that the socket is dry.
+            _ => BULK_BYTES.min(link.transport.unread_bytes() + 1),
+        };
         let spaces = service.upload_spaces(session, most, now);
         let room: usize = spaces.iter().map(|space| space.len()).sum();
-        // With no room, the value was given up, and its bytes are for the parser to skip.
+        // With no room, the bytes are kept until there is some, or for the parser to skip.
         let after = (room == left || room == 0).then_some(&mut space[..FIRST_READ_BYTES]);
         let spaces = spaces.into_iter().chain(after).map(IoSliceMut::new);
         let len = link.read(&mut spaces.collect::<ArrayVec<_, { READ_PIECES + 1 }>>());

@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 
 use crate::limits::READ_BYTES;
-use crate::server::net::transport::{Readiness, Transport};
+use crate::server::net::transport::{Queues, Readiness, Transport};
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Inflow {
@@ -28,8 +28,11 @@ pub struct Link<T> {
     pub transport: T,
     inflow: Inflow,
     outflow: Outflow,
-    /// Whether a byte has moved since this was last taken.
-    pub has_moved: bool,
+    /// As they were when last measured.
+    pub queues: Queues,
+    /// Written since then.
+    pub unmeasured_bytes: usize,
+    unsent_limit: usize,
     /// The bytes read and written since these were last taken.
     pub moved_bytes: [usize; 2],
     /// A small read has had no write after it.
@@ -44,7 +47,9 @@ impl<T: Transport> Link<T> {
             transport,
             inflow: Inflow::Dry,
             outflow: Outflow::Open,
-            has_moved: true,
+            queues: Queues::default(),
+            unmeasured_bytes: 0,
+            unsent_limit: usize::MAX,
             moved_bytes: [0; 2],
             owes_an_ack: false,
             failure: None,
@@ -100,7 +105,7 @@ impl<T: Transport> Link<T> {
                 if len < room && self.inflow == Inflow::Ready && !self.transport.may_hold_input() {
                     self.inflow = Inflow::Dry;
                 }
-                (self.has_moved, self.owes_an_ack) = (true, len < READ_BYTES);
+                self.owes_an_ack = len < READ_BYTES;
                 self.moved_bytes[0] += len;
                 return len;
             }
@@ -129,7 +134,8 @@ impl<T: Transport> Link<T> {
                 Ok(None) => break,
                 Ok(Some(0)) => self.fail(ErrorKind::WriteZero.into()),
                 Ok(Some(len)) => {
-                    (sent, self.has_moved, self.owes_an_ack) = (sent + len, true, false);
+                    (sent, self.owes_an_ack) = (sent + len, false);
+                    self.unmeasured_bytes += len;
                     self.moved_bytes[1] += len;
                     IoSlice::advance_slices(&mut pieces, len);
                 }
@@ -144,6 +150,27 @@ impl<T: Transport> Link<T> {
         sent
     }
 
+    /// Before a write of `len` bytes. It tells the kernel only if the limit could matter.
+    #[inline]
+    pub fn limit_unsent(&mut self, limit: usize, len: usize) {
+        let most_unsent = self.queues.unsent_bytes + self.unmeasured_bytes + len;
+        if most_unsent > limit.min(self.unsent_limit) && limit != self.unsent_limit {
+            self.unsent_limit = limit;
+            self.transport.limit_unsent(limit);
+        }
+    }
+
+    /// True if the peer has taken some of what was unsent.
+    pub fn measure(&mut self) -> bool {
+        let before = std::mem::replace(&mut self.queues, self.transport.queues());
+        self.unmeasured_bytes = 0;
+        // What arrives after the last read wakes the connection, so it need not be counted.
+        if !self.can_read() {
+            self.queues.unread_bytes = 0;
+        }
+        self.queues.unsent_bytes < before.unsent_bytes
+    }
+
     #[inline]
     pub fn acknowledge(&mut self) {
         if std::mem::take(&mut self.owes_an_ack) {
@@ -153,7 +180,7 @@ impl<T: Transport> Link<T> {
 
     /// Closing the socket says as much, if that comes next.
     pub fn close_output(&mut self) {
-        if !self.has_ended() {
+        if !self.has_ended() || self.queues.unsent_bytes > 0 {
             self.transport.close_output();
         }
     }

@@ -15,13 +15,16 @@ mod patience;
 
 use std::io::{self, IoSliceMut};
 
-pub use budget::Budget;
+pub use budget::{Budget, Charge};
 
-use super::net::transport::{Readiness, Transport};
+use super::net::transport::{Queues, Readiness, Transport};
+use crate::common::probe::{self, Rare};
 use crate::common::time::Now;
-use crate::limits::{KIB, LARGE_VALUE_BYTES, MAX_LINE_BYTES, MAX_LOGIN_REQUEST_BYTES, READ_BYTES};
+use crate::limits::{
+    KIB, LARGE_VALUE_BYTES, MAX_LINE_BYTES, MAX_LOGIN_REQUEST_BYTES, NEGLIGIBLE_BYTES, READ_BYTES,
+};
 use crate::service::{Ending, Output, Service, Session, Stop};
-use crate::store::{Store, Transfer};
+use crate::store::Store;
 use inbox::Inbox;
 use link::Link;
 use outbox::Outbox;
@@ -59,6 +62,7 @@ pub struct Connection<T> {
     state: State,
     inbox: Inbox,
     outbox: Outbox,
+    /// Since it last moved a byte.
     silent_sweeps: u32,
     ending: Ending,
 }
@@ -98,8 +102,7 @@ impl<T: Transport> Connection<T> {
         budget: &Budget,
         now: Now,
     ) -> Option<usize> {
-        let (most, has_value_ahead) =
-            (self.slice_bytes(budget), service.left_to_upload(&self.session) > 0);
+        let (most, has_value_ahead) = (self.slice_bytes(budget), self.session.left_to_upload() > 0);
         match self.state {
             State::Closing | State::Lingering => _ = self.link.read(&mut [IoSliceMut::new(space)]),
             State::Reading if self.has_sent_all() => {
@@ -112,6 +115,7 @@ impl<T: Transport> Connection<T> {
             _ if self.wants_to_read_ahead(budget) && budget.has_room_to_read_ahead() => {
                 let len =
                     self.link.read(&mut [IoSliceMut::new(&mut space[..most.min(READ_BYTES)])]);
+                probe::meet(Rare::ReadAhead);
                 self.inbox.held.extend(&space[..len]);
                 self.rouse();
             }
@@ -155,31 +159,44 @@ impl<T: Transport> Connection<T> {
         Some(stop)
     }
 
-    /// Sends about `most` bytes of what [`Connection::run`] gave, or else of what is held.
+    /// Sends about `most` bytes of what [`Connection::run`] gave, or else of what is held. True if
+    /// a byte has moved in this turn.
     #[inline]
-    pub fn send(&mut self, replies: &[u8], most: usize, service: &mut Service) {
-        if self.outbox.splices.has_a_hole(&service.store) {
-            self.cut_off(Ending::GivenUp, &mut service.store);
-        }
-        self.outbox.send(&mut self.link, replies, most, &mut service.store);
+    pub fn send(
+        &mut self,
+        replies: &[u8],
+        most: usize,
+        service: &mut Service,
+        budget: &Budget,
+    ) -> bool {
+        self.outbox.send(&mut self.link, replies, most, budget.unsent_limit(), &mut service.store);
         let [read, written] = std::mem::take(&mut self.link.moved_bytes);
-        if self.is_in_transfer() && read + written > 0 {
-            self.transfers().for_each(|transfer| service.store.note_progress(transfer));
-        }
         service.traffic.bytes_read += read as u64;
         service.traffic.bytes_written += written as u64;
+        let has_moved =
+            (self.may_hold_kernel_memory(budget) && self.link.measure()) || read + written > 0;
+        // What a lingering peer sends is no reason to wait longer.
+        if has_moved && (self.state != State::Lingering || read == 0) {
+            self.silent_sweeps = 0;
+        }
+        has_moved
     }
 
     /// Ends a turn.
     #[inline]
     pub fn next(&mut self, budget: &Budget) -> Next {
+        if self.ending == Ending::ServerStopped && self.is_idle() {
+            self.outbox.held.extend(&self.session.take_withheld_reply());
+            self.stop_running();
+        }
         if self.state == State::Closing && self.has_sent_all() {
             self.link.close_output();
             (self.state, self.silent_sweeps) = (State::Lingering, 0);
         }
         match self.state {
             State::Closed => Next::Close,
-            State::Lingering if self.link.has_ended() => Next::Close,
+            State::Lingering if self.link.has_ended() && self.is_kernel_done() => Next::Close,
+            State::Lingering if self.link.has_ended() => Next::Event,
             State::Closing | State::Lingering if self.link.can_read() => Next::Turn,
             _ if self.wants_to_read_ahead(budget) && !budget.has_room_to_read_ahead() => Next::Room,
             _ if self.link.is_full() && !self.wants_to_read_ahead(budget) => Next::Event,
@@ -198,19 +215,34 @@ impl<T: Transport> Connection<T> {
         self.outbox.clear(store);
     }
 
-    /// For a server that stops, on a connection that waits for an event.
-    pub fn wind_down(&mut self, budget: &Budget) -> Next {
-        if self.state == State::Reading {
+    /// Its request is refused, and the connection goes on.
+    pub fn give_up_upload(&mut self, service: &mut Service) {
+        service.give_up_upload(&mut self.session);
+    }
+
+    /// For a server that stops. It ends after one more look at its input.
+    pub fn wind_down(&mut self) {
+        if self.ending == Ending::Normal {
             self.ending = Ending::ServerStopped;
-            self.stop_running();
         }
-        let next = self.next(budget);
-        let is_done = self.state == State::Lingering && self.link.transport.has_delivered_all();
-        if is_done { Next::Close } else { next }
+        self.link.note(Readiness { has_input: true, ..Readiness::default() });
+    }
+
+    /// Whether closing could destroy no reply.
+    pub fn has_delivered_all(&self) -> bool {
+        self.state == State::Lingering && self.link.transport.has_delivered_all()
+    }
+
+    /// Asks the kernel whether the peer has taken any reply since it was last asked.
+    pub fn has_peer_read(&mut self) -> bool {
+        self.link.queues.unsent_bytes > 0 && self.link.measure()
     }
 
     /// Returns the error that ended it, if one did.
     pub fn close(mut self, service: &mut Service) -> Option<io::Error> {
+        if self.link.queues.unsent_bytes > 0 && self.ending != Ending::ServerStopped {
+            self.link.transport.discard_unsent();
+        }
         self.outbox.clear(&mut service.store);
         let failure = self.link.failure.take();
         service.close(self.session, if failure.is_some() { Ending::Failed } else { self.ending });
@@ -218,11 +250,17 @@ impl<T: Transport> Connection<T> {
     }
 
     #[inline]
-    pub fn held_bytes(&self) -> usize {
-        self.input_bytes()
-            + self.outbox.held.capacity()
+    pub fn charge(&self) -> Charge {
+        let Queues { unsent_bytes, unread_bytes } = self.link.queues;
+        let own_bytes = self.input_bytes()
+            + self.outbox.held_bytes()
             + self.session.held_bytes()
-            + self.link.transport.held_bytes()
+            + self.link.transport.held_bytes();
+        Charge {
+            own_bytes,
+            kernel_bytes: unsent_bytes + unread_bytes,
+            is_leaving: self.link.is_gone(),
+        }
     }
 
     #[inline]
@@ -232,22 +270,28 @@ impl<T: Transport> Connection<T> {
 
     /// The part of its unsent replies that is in the store.
     #[inline]
-    pub fn spliced_bytes(&self, store: &Store) -> usize {
-        self.outbox.splices.len(store)
+    pub fn spliced_bytes(&self) -> usize {
+        self.outbox.splices.len()
     }
 
-    pub fn transfers(&self) -> impl Iterator<Item = Transfer> {
-        self.outbox.splices.transfers().chain(self.session.transfer())
+    /// Whether it keeps a value in memory that has left the cache.
+    pub fn sends_what_is_gone(&self, store: &Store) -> bool {
+        self.outbox.splices.has_one_in_flight(store)
+    }
+
+    #[inline]
+    pub fn is_uploading(&self) -> bool {
+        self.session.uploaded_bytes().is_some()
     }
 
     #[inline]
     pub fn is_in_transfer(&self) -> bool {
-        self.session.transfer().is_some() || !self.outbox.splices.is_empty()
+        self.is_uploading() || !self.outbox.splices.is_empty()
     }
 
     /// Whether more of its large value has arrived.
     pub fn can_upload(&self) -> bool {
-        self.session.transfer().is_some() && self.link.can_read() && self.has_sent_all()
+        self.is_uploading() && self.link.can_read() && self.has_sent_all()
     }
 
     #[inline]
@@ -255,12 +299,31 @@ impl<T: Transport> Connection<T> {
         self.outbox.is_empty() && !self.link.is_full()
     }
 
-    pub fn is_cut_off(&self) -> bool {
-        self.link.is_gone()
-    }
-
     pub fn is_handshaking(&self) -> bool {
         self.link.transport.is_handshaking()
+    }
+
+    /// It has nothing to run, and is owed nothing.
+    fn is_idle(&self) -> bool {
+        self.state == State::Reading && self.has_sent_all() && self.link.is_dry()
+    }
+
+    /// A closed socket's memory would count against no budget, and no limit on connections.
+    fn is_kernel_done(&self) -> bool {
+        self.link.queues.unsent_bytes == 0 || self.link.is_gone()
+    }
+
+    /// Asking is a system call, which a client that reads its small replies seldom causes.
+    #[inline]
+    fn may_hold_kernel_memory(&self, budget: &Budget) -> bool {
+        let is_closing = matches!(self.state, State::Closing | State::Closed);
+        let allowed_bytes = if is_closing { NEGLIGIBLE_BYTES } else { budget.unmeasured_bytes() };
+        self.link.unmeasured_bytes > allowed_bytes
+            || self.link.queues != Queues::default()
+            || self.link.is_full()
+            || (self.link.can_read()
+                && (self.state == State::Running
+                    || self.session.uploaded_bytes() > Some(READ_BYTES)))
     }
 
     /// A client may write all its requests before it reads a reply, and would wait for ever.

@@ -4,6 +4,7 @@ use std::io::IoSlice;
 
 use super::buffer::Buffer;
 use super::link::Link;
+use crate::limits::{LARGE_VALUE_BYTES, READ_BYTES};
 use crate::server::net::transport::Transport;
 use crate::service::Splices;
 use crate::store::Store;
@@ -20,6 +21,11 @@ impl Outbox {
         self.held.is_empty() && self.splices.is_empty()
     }
 
+    #[inline]
+    pub fn held_bytes(&self) -> usize {
+        self.held.capacity() + self.splices.held_bytes()
+    }
+
     /// Sends about `most` bytes of the new `replies`, or else of those held, and keeps the rest.
     #[inline]
     pub fn send(
@@ -27,12 +33,17 @@ impl Outbox {
         link: &mut Link<impl Transport>,
         replies: &[u8],
         most: usize,
+        unsent_limit: usize,
         store: &mut Store,
     ) {
         let bytes = if replies.is_empty() { self.held.data() } else { replies };
         let sent = if self.splices.is_empty() && !bytes.is_empty() {
+            link.limit_unsent(unsent_limit, bytes.len());
             link.write(&mut [IoSlice::new(bytes)])
         } else {
+            // The kernel takes a whole segment of up to 64 KiB, whatever the limit.
+            let most = if unsent_limit < READ_BYTES { most.min(LARGE_VALUE_BYTES) } else { most };
+            link.limit_unsent(unsent_limit, most.min(bytes.len() + self.splices.len()));
             link.write(&mut self.splices.pieces(bytes, store, most))
         };
         let used = self.splices.advance(sent, store);

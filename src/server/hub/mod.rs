@@ -1,5 +1,9 @@
 //! All connections. It reads no clock and polls nothing, so tests drive it with fake sockets.
 
+mod heap;
+mod shortage;
+mod silence;
+mod stopping;
 mod turn;
 mod upkeep;
 
@@ -7,7 +11,7 @@ use std::io::{self, ErrorKind};
 
 use slab::Slab;
 
-use super::connection::{Budget, Connection, Next};
+use super::connection::{Budget, Charge, Connection, Next};
 use super::net::transport::{Readiness, Transport};
 use super::schedule::{Lane, Schedule};
 use super::throttle::Throttle;
@@ -15,6 +19,9 @@ use crate::common::time::Now;
 use crate::config::Config;
 use crate::protocol::Protocol;
 use crate::service::{Peer, Service};
+use heap::Heap;
+use shortage::Holders;
+use stopping::Phase;
 use turn::Scratch;
 use upkeep::Sweeps;
 
@@ -23,7 +30,9 @@ struct Entry<T> {
     /// [`Next::Turn`] while it is in the schedule.
     awaits: Next,
     /// What the budget has on record for it.
-    held_bytes: usize,
+    charge: Charge,
+    /// It may be among the holders.
+    is_holder: bool,
 }
 
 pub struct Hub<T> {
@@ -31,11 +40,17 @@ pub struct Hub<T> {
     entries: Slab<Entry<T>>,
     schedule: Schedule,
     budget: Budget,
+    holders: Holders,
+    /// More has to be given up.
+    is_short: bool,
+    heap: Heap,
     scratch: Scratch,
     sweeps: Sweeps,
     memory_warnings: Throttle,
     tls_warnings: Throttle,
-    is_stopping: bool,
+    phase: Phase,
+    stopping_since_ms: Option<u64>,
+    work: u64,
 }
 
 impl<T: Transport> Hub<T> {
@@ -48,11 +63,16 @@ impl<T: Transport> Hub<T> {
             entries: Slab::with_capacity(config.max_connections.min(1 << 16)),
             schedule: Schedule::default(),
             budget,
+            holders: Holders::default(),
+            is_short: false,
+            heap: Heap::default(),
             scratch: Scratch::new(),
             sweeps: Sweeps::new(config),
             memory_warnings: Throttle::default(),
             tls_warnings: Throttle::default(),
-            is_stopping: false,
+            phase: Phase::Serving,
+            stopping_since_ms: None,
+            work: 0,
         }
     }
 
@@ -69,7 +89,13 @@ impl<T: Transport> Hub<T> {
         let session = self.service.open(self.next_id(), protocol, peer, now);
         let connection = Connection::new(transport, session);
         self.sweeps.plan_for(&connection, now);
-        self.entries.insert(Entry { connection, awaits: Next::Event, held_bytes: 0 });
+        self.entries.insert(Entry {
+            connection,
+            awaits: Next::Event,
+            charge: Charge::default(),
+            is_holder: false,
+        });
+        self.budget.share_among(self.entries.len());
     }
 
     /// An event for a connection that is gone, or for its successor, does no harm.
@@ -87,12 +113,15 @@ impl<T: Transport> Hub<T> {
         !self.schedule.is_empty()
     }
 
-    pub fn stop(&mut self) {
-        self.is_stopping = true;
+    /// Then new connections are let in slowly, as the kernel holds input for each.
+    pub fn is_crowded(&self) -> bool {
+        !self.budget.is_mostly_free()
     }
 
-    pub fn is_stopping(&self) -> bool {
-        self.is_stopping
+    /// A running total like [`Store::work`](crate::store::Store::work), which it includes.
+    #[inline]
+    pub fn work(&self) -> u64 {
+        self.work + self.service.store.work()
     }
 
     #[inline]
@@ -101,8 +130,9 @@ impl<T: Transport> Hub<T> {
         if std::mem::replace(awaits, Next::Turn) == Next::Turn {
             return;
         }
-        let lane = if connection.is_in_transfer() {
-            connection.transfers().for_each(|transfer| self.service.store.note_ready(transfer));
+        let lane = if connection.is_handshaking() {
+            Lane::Handshake
+        } else if connection.is_in_transfer() {
             Lane::Bulk
         } else if connection.has_sent_all() {
             Lane::Prompt
@@ -122,7 +152,7 @@ impl<T: Transport> Hub<T> {
 
     /// Puts a connection that is not in the schedule where it gets what it needs next.
     #[inline]
-    fn settle(&mut self, id: usize, next: Next, from: Lane, now: Now) {
+    fn settle(&mut self, id: usize, next: Next, from: Lane, has_moved: bool, now: Now) {
         let Entry { connection, awaits, .. } = &mut self.entries[id];
         *awaits = next;
         match next {
@@ -133,30 +163,22 @@ impl<T: Transport> Hub<T> {
             Next::Turn if connection.is_in_transfer() => {
                 self.schedule.lane(Lane::Bulk).push_back(id)
             }
-            Next::Turn => self.schedule.lane(Lane::Backlog).push_back(id),
-            Next::Event | Next::Room if connection.is_in_transfer() => {
-                connection
-                    .transfers()
-                    .for_each(|transfer| self.service.store.note_silent(transfer));
+            Next::Turn if connection.is_handshaking() => {
+                self.schedule.lane(Lane::Handshake).push_back(id)
             }
+            Next::Turn => self.schedule.lane(Lane::Backlog).push_back(id),
             Next::Event | Next::Room => {}
         }
         self.service.traffic.buffer_waits += u64::from(next == Next::Room);
         self.sweeps.plan_for(connection, now);
-        self.account_for(id);
-    }
-
-    #[inline]
-    fn account_for(&mut self, id: usize) {
-        let entry = &mut self.entries[id];
-        let held_bytes = entry.connection.held_bytes();
-        self.budget.held =
-            self.budget.held + held_bytes - std::mem::replace(&mut entry.held_bytes, held_bytes);
+        self.account_for(id, has_moved);
     }
 
     fn close(&mut self, id: usize, now: Now) {
-        let Entry { connection, held_bytes, .. } = self.entries.remove(id);
-        self.budget.held -= held_bytes;
+        let Entry { connection, charge, .. } = self.entries.remove(id);
+        self.budget.replace(charge, Charge::default());
+        self.budget.share_among(self.entries.len());
+        self.holders.remove(id);
         let was_handshaking = connection.is_handshaking();
         let address = self.service.peer(id).and_then(|peer| peer.address);
         self.service.store.set_time(now);

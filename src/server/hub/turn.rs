@@ -9,6 +9,7 @@ use std::ops::Range;
 use arrayvec::ArrayVec;
 
 use super::Hub;
+use crate::common::probe::{self, Rare, scale};
 use crate::common::time::Now;
 use crate::limits::*;
 use crate::server::connection::INPUT_BYTES;
@@ -48,19 +49,27 @@ impl<T: Transport> Hub<T> {
     /// `elapsed_micros` tells how long the turn has taken so far.
     #[inline]
     pub fn serve(&mut self, now: Now, mut elapsed_micros: impl FnMut() -> u64) {
+        if self.is_short && !self.balance_memory(now) {
+            return;
+        }
         let shares = [
             (Lane::Prompt, PROMPT_MICROS),
             (Lane::Backlog, BACKLOG_MICROS),
             (Lane::Bulk, BACKLOG_MICROS),
+            (Lane::Handshake, BACKLOG_MICROS),
         ];
         for (lane, share_micros) in shares {
             if self.schedule.lane(lane).is_empty() {
                 continue;
             }
             let until = share_micros + if lane == Lane::Prompt { 0 } else { elapsed_micros() };
-            self.serve_group(lane, now);
-            while !self.schedule.lane(lane).is_empty() && elapsed_micros() < until {
+            loop {
                 self.serve_group(lane, now);
+                if !self.balance_memory(now) {
+                    return;
+                } else if self.schedule.lane(lane).is_empty() || elapsed_micros() >= until {
+                    break;
+                }
             }
         }
     }
@@ -68,12 +77,14 @@ impl<T: Transport> Hub<T> {
     fn serve_group(&mut self, lane: Lane, now: Now) {
         let (mut visits, mut preview) = (ArrayVec::new(), Preview::default());
         self.receive_all(lane, &mut visits, now);
+        self.work += visits.len() as u64;
         let looks_ahead = visits.len() > 1;
         if looks_ahead {
             let input = |visit: &Visit| &self.scratch.input[visit.received.clone().unwrap_or(0..0)];
             self.service.preview(visits.iter().map(input), &mut preview);
         }
-        let (stop_at, mut sent_bytes) = (self.service.store.work() + GROUP_WORK, 0);
+        let (stop_at, mut sent_bytes) =
+            (self.service.store.work() + VISITS_OF_WORK_PER_GROUP * scale().visit_work, 0);
         let (mut ran, mut answered) = (0, 0);
         while ran < visits.len()
             && self.service.store.work() + ((sent_bytes / SENT_BYTES_PER_WORK) as u64) < stop_at
@@ -90,13 +101,13 @@ impl<T: Transport> Hub<T> {
         }
         self.send_all(lane, &visits[answered..ran], now);
         for Visit { id, received, .. } in visits.drain(ran..).rev() {
+            probe::meet(Rare::GroupPostponed);
             if let Some(range) = received {
                 self.entries[id].connection.postpone(&self.scratch.input[range]);
             }
-            self.account_for(id);
+            self.account_for(id, true);
             self.schedule.lane(lane).push_front(id);
         }
-        self.balance_memory(now);
     }
 
     #[inline]
@@ -130,9 +141,11 @@ impl<T: Transport> Hub<T> {
             (&mut self.entries[visit.id].connection, &mut self.scratch);
         let (start, received) = (replies.len(), visit.received.clone().map(|range| &input[range]));
         let stop = connection.run(received, replies, &mut self.service, &self.budget, now);
-        self.is_stopping |= stop == Some(Stop::ShutDown);
         visit.replies = start..replies.len();
-        let spliced = connection.spliced_bytes(&self.service.store);
+        let spliced = connection.spliced_bytes();
+        if stop == Some(Stop::ShutDown) {
+            self.stop();
+        }
         visit.is_bulk = spliced > WRITE_BYTES;
         visit.replies.len() + if visit.is_bulk { 0 } else { spliced }
     }
@@ -144,9 +157,10 @@ impl<T: Transport> Hub<T> {
         for visit in visits {
             let connection = &mut self.entries[visit.id].connection;
             let most = if visit.is_bulk && lane != Lane::Bulk { 0 } else { slice_bytes };
-            connection.send(&self.scratch.replies[visit.replies.clone()], most, &mut self.service);
+            let replies = &self.scratch.replies[visit.replies.clone()];
+            let has_moved = connection.send(replies, most, &mut self.service, &self.budget);
             let next = connection.next(&self.budget);
-            self.settle(visit.id, next, lane, now);
+            self.settle(visit.id, next, lane, has_moved, now);
         }
         self.scratch.replies.clear();
         self.scratch.replies.shrink_to(3 * WRITE_BYTES);

@@ -5,6 +5,7 @@ mod activation;
 pub mod busy_poll;
 pub mod listener;
 pub mod metrics;
+mod queues;
 pub mod socket;
 #[cfg(feature = "tls")]
 mod tls;

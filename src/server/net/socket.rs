@@ -4,16 +4,21 @@ use std::io::{self, IoSlice, IoSliceMut, Read};
 use std::net::Shutdown;
 use std::os::fd::AsRawFd;
 use std::rc::Rc;
+use std::time::Duration;
 
 use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
 
 use super::listener::Listener;
+use super::queues;
 #[cfg(feature = "tls")]
 use super::tls::Tls;
-use super::transport::Transport;
+use super::transport::{Queues, Transport};
+use crate::limits::KIB;
 
 const INPUT: Interest = Interest::READABLE.add(Interest::PRIORITY);
+/// Linux's default, which it doubles.
+const UNIX_SEND_BUFFER_BYTES: usize = 104 * KIB;
 
 pub struct Socket {
     socket: socket2::Socket,
@@ -39,14 +44,6 @@ impl Socket {
             #[cfg(feature = "tls")]
             tls: None,
         })
-    }
-
-    #[allow(unsafe_code)]
-    fn queued_bytes(&self, request: libc::Ioctl) -> usize {
-        let mut bytes: libc::c_int = 0;
-        // SAFETY: both requests in this file write one `int`, to a place that outlives the call.
-        unsafe { libc::ioctl(self.socket.as_raw_fd(), request, &raw mut bytes) };
-        bytes as usize
     }
 
     #[cfg(feature = "tls")]
@@ -124,12 +121,27 @@ impl Transport for Socket {
     }
 
     fn unread_bytes(&self) -> usize {
-        self.queued_bytes(libc::FIONREAD) + self.held_bytes()
+        queues::readable_bytes(&self.socket) + self.held_bytes()
+    }
+
+    fn queues(&self) -> Queues {
+        queues::measure(&self.socket)
+    }
+
+    fn limit_unsent(&mut self, bytes: usize) {
+        let _ = match self.is_tcp {
+            true => self.socket.set_tcp_notsent_lowat(bytes.min(i32::MAX as usize) as u32),
+            false => self.socket.set_send_buffer_size(UNIX_SEND_BUFFER_BYTES.min(bytes / 2)),
+        };
+    }
+
+    fn discard_unsent(&mut self) {
+        let _ = self.socket.set_linger(Some(Duration::ZERO));
     }
 
     fn has_delivered_all(&self) -> bool {
-        // A FIN counts as a byte. A Unix socket hands its bytes over as they are written.
-        !self.is_tcp || self.queued_bytes(libc::TIOCOUTQ) <= 1
+        // A Unix socket hands its bytes over as they are written.
+        !self.is_tcp || queues::unacknowledged_bytes(&self.socket) <= 1
     }
 
     #[cfg(feature = "tls")]

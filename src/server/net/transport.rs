@@ -28,6 +28,14 @@ pub trait Transport {
     /// About how much a read would give now.
     fn unread_bytes(&self) -> usize;
 
+    fn queues(&self) -> Queues;
+
+    /// From here on, a write takes little more once the kernel holds back this much.
+    fn limit_unsent(&mut self, bytes: usize);
+
+    /// Makes closing a reset. Otherwise the kernel would keep what is unsent for minutes.
+    fn discard_unsent(&mut self);
+
     /// Whether the peer has all that was written, so that a reset could destroy nothing.
     fn has_delivered_all(&self) -> bool;
 
@@ -44,6 +52,13 @@ pub trait Transport {
     fn held_bytes(&self) -> usize {
         0
     }
+}
+
+/// The kernel's memory for a stream.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Queues {
+    pub unsent_bytes: usize,
+    pub unread_bytes: usize,
 }
 
 /// What an event says about a stream.

@@ -19,3 +19,19 @@ fn a_handshake_has_a_time_limit_however_it_trickles() {
     assert_eq!(world.hub.service.traffic.tls_handshake_errors, 2);
     assert_eq!(world.ask(&slow, b"mn\r\n"), b"MN\r\n");
 }
+
+#[test]
+fn a_request_waits_for_no_crowd_of_handshakes() {
+    let mut world = World::new("");
+    let connected = world.connect(usize::MAX);
+    let crowd: Vec<_> = (0..300).map(|_| world.connect_handshaking()).collect();
+    crowd.iter().for_each(|client| _ = world.send(client, b"hello"));
+    let greeted =
+        || crowd.iter().filter(|client| client.wire.borrow().to_server.is_empty()).count();
+    for turn in 1..=10 {
+        world.send(&connected, b"mn\r\n");
+        world.turn();
+        assert_eq!(world.receive(&connected, usize::MAX), b"MN\r\n");
+        assert!((turn..=2 * turn).contains(&greeted()));
+    }
+}

@@ -83,7 +83,7 @@ fn slow_readers_of_a_huge_value_hold_up_nobody_and_get_it_as_it_was() {
     let (mut world, huge) = (World::new("-m 256 -I 128m"), value(0, 70_000_000));
     let (other, readers) = (world.connect(usize::MAX), world.connect_many(3, 100_000));
     world.ask(&other, &set("huge", 0, &huge));
-    readers.iter().for_each(|reader| world.send(reader, b"get huge\r\n"));
+    readers.iter().for_each(|reader| _ = world.send(reader, b"get huge\r\n"));
     let modest = value(1, 100_000);
     let requests =
         [&set("a", 0, &modest), &b"get a\r\nflush_all\r\n"[..], &set("huge", 0, &modest)];
@@ -104,7 +104,7 @@ fn clients_that_pause_halfway_are_not_dropped() {
     let (setter, readers) = (world.connect(usize::MAX), world.connect_many(100, 500_000));
     world.ask(&setter, &set("a", 0, &large));
     let uploads = Uploads::start(&mut world, 100, 500_000);
-    readers.iter().for_each(|reader| world.send(reader, b"get a a\r\n"));
+    readers.iter().for_each(|reader| _ = world.send(reader, b"get a a\r\n"));
     world.wait_ms(60_000);
     assert_eq!(uploads.finish(&mut world), 100);
     let expected = [&hit("a", &large).repeat(2), END].concat();
@@ -146,7 +146,7 @@ fn a_writer_that_was_given_up_is_told_and_stays_in_step() {
         END
     );
     let stored = uploads.finish(&mut world) as u64;
-    assert_eq!(41 - stored, world.hub.service.store.events().transfers_given_up);
+    assert_eq!(41 - stored, world.hub.service.traffic.transfers_given_up);
     assert!(stored > 10);
 }
 
@@ -185,7 +185,7 @@ fn beside_600_stalled_clients_memory_is_bounded_and_others_are_served_at_once() 
         world.ask(&worker, &[set("big", 0, &large), set("small", 0, &large[..3000])].concat());
         world.ask(&typist, b"vers");
         let stallers = world.connect_many(600, 1000);
-        stallers.iter().for_each(|staller| world.send(staller, &stall));
+        stallers.iter().for_each(|staller| _ = world.send(staller, &stall));
         world.settle();
         let reply =
             world.ask(&worker, &[set("new", 0, &large), b"get new small\r\n".to_vec()].concat());
@@ -202,7 +202,7 @@ fn those_that_write_far_ahead_and_stall_make_way_for_the_next() {
     let mut world = World::new("--buffer-memory 8");
     let (stallers, pipeline) =
         (world.connect_many(4, 0), b"mg a-key-of-twenty-bytes v\r\n".repeat(60_000));
-    stallers.iter().for_each(|staller| world.send(staller, &pipeline));
+    stallers.iter().for_each(|staller| _ = world.send(staller, &pipeline));
     world.wait_ms(500);
     let client = world.connect(0);
     world.send(&client, &pipeline);
@@ -231,7 +231,7 @@ fn clients_that_write_far_ahead_but_keep_reading_are_never_closed() {
     let mut world = World::new("--buffer-memory 8");
     let (clients, pipeline) =
         (world.connect_many(4, 0), b"mg a-key-of-twenty-bytes v\r\n".repeat(200_000));
-    clients.iter().for_each(|client| world.send(client, &pipeline));
+    clients.iter().for_each(|client| _ = world.send(client, &pipeline));
     for _ in 0..30 {
         world.wait_ms(1000);
         // Too little for the kernel to report.

@@ -86,7 +86,7 @@ fn a_small_get_is_answered_in_one_turn_beside_bulk_and_the_bulk_does_not_starve(
     let (small, others) = (world.connect(usize::MAX), world.connect_many(200, usize::MAX));
     world.ask(&small, &[set("large", 0, &large), set("a", 0, b"1")].concat());
     let readers = world.connect_many(20, usize::MAX);
-    readers.iter().for_each(|reader| world.send(reader, &b"get large\r\n".repeat(5)));
+    readers.iter().for_each(|reader| _ = world.send(reader, &b"get large\r\n".repeat(5)));
     for _ in 0..10 {
         world.send(&small, b"get a\r\n");
         world.turn();
@@ -94,7 +94,7 @@ fn a_small_get_is_answered_in_one_turn_beside_bulk_and_the_bulk_does_not_starve(
     }
     assert!(world.hub.has_turns_to_give());
     for _ in 0..100 {
-        others.iter().for_each(|other| world.send(other, b"mn\r\n"));
+        others.iter().for_each(|other| _ = world.send(other, b"mn\r\n"));
         world.turn();
     }
     let expected = [&hit("large", &large), END].concat().repeat(5);
@@ -186,9 +186,10 @@ fn a_stop_sends_what_is_owed_and_waits_for_nothing_else() {
     world.send(&typist, b"get a");
     world.send(&reader, b"get a\r\nget a\r\n");
     let mut replies = Vec::new();
-    while world.hub.connections() > 0 {
+    world.hub.stop();
+    while !world.hub.has_stopped() {
         world.turn();
-        world.hub.wind_down(world.now);
+        world.now = world.now.plus_ms(30);
         replies.extend(world.receive(&reader, 100_000));
         assert!(world.turns < 100 && (idle.is_closed() || replies.len() < 300_000));
     }

@@ -5,11 +5,13 @@ use std::collections::VecDeque;
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Read};
 use std::rc::Rc;
 
+use crate::common::probe::scale;
 use crate::common::time::Now;
 use crate::config::Config;
+use crate::limits::MIB;
 use crate::protocol::Protocol;
 use crate::server::hub::Hub;
-use crate::server::net::transport::{Readiness, Transport};
+use crate::server::net::transport::{Queues, Readiness, Transport};
 use crate::service::{Credentials, Peer, Service};
 use crate::store::Store;
 
@@ -25,6 +27,13 @@ pub struct Wire {
     pub to_client: Vec<u8>,
     /// What the server may still write before the client reads.
     pub window: usize,
+    /// What the server has written beyond the window, and its kernel holds.
+    unsent: Vec<u8>,
+    /// The most that the server's kernel holds in each direction.
+    kernel_bytes: usize,
+    /// Of that, what the server allows for sending.
+    unsent_limit: Option<usize>,
+    was_hung_up: bool,
     has_fin: bool,
     is_reset: bool,
     wants_room: bool,
@@ -33,6 +42,14 @@ pub struct Wire {
     pub is_handshaking: bool,
     /// Reads, writes and acknowledgements.
     pub calls: [usize; 3],
+}
+
+impl Wire {
+    fn deliver(&mut self) {
+        let len = self.unsent.len().min(self.window);
+        self.to_client.extend(self.unsent.drain(..len));
+        self.window -= len;
+    }
 }
 
 pub struct FakeSocket(Rc<RefCell<Wire>>);
@@ -54,17 +71,19 @@ impl Transport for FakeSocket {
     fn write(&mut self, pieces: &[IoSlice]) -> io::Result<usize> {
         let wire = &mut *self.0.borrow_mut();
         wire.calls[1] += 1;
-        let before = wire.window;
-        for piece in pieces.iter().filter(|_| !wire.is_reset) {
-            let len = piece.len().min(wire.window);
-            wire.to_client.extend_from_slice(&piece[..len]);
-            wire.window -= len;
+        if wire.is_reset {
+            return Err(ErrorKind::BrokenPipe.into());
         }
-        match before {
-            _ if wire.is_reset => Err(ErrorKind::BrokenPipe.into()),
-            0 => Err(ErrorKind::WouldBlock.into()),
-            _ => Ok(before - wire.window),
+        let most_unsent = wire.kernel_bytes.min(wire.unsent_limit.unwrap_or(usize::MAX));
+        let room = wire.window.saturating_add(most_unsent.saturating_sub(wire.unsent.len()));
+        let mut left = room;
+        for piece in pieces {
+            let len = piece.len().min(left);
+            wire.unsent.extend_from_slice(&piece[..len]);
+            left -= len;
         }
+        wire.deliver();
+        if room == 0 { Err(ErrorKind::WouldBlock.into()) } else { Ok(room - left) }
     }
 
     fn watch_for_room(&mut self) -> io::Result<()> {
@@ -82,15 +101,29 @@ impl Transport for FakeSocket {
 
     fn hang_up(&mut self) {
         let wire = &mut *self.0.borrow_mut();
-        (wire.is_output_closed, wire.has_fin) = (true, true);
+        (wire.is_output_closed, wire.has_fin, wire.was_hung_up) = (true, true, true);
     }
 
     fn unread_bytes(&self) -> usize {
         self.0.borrow().to_server.len()
     }
 
+    fn queues(&self) -> Queues {
+        let wire = self.0.borrow();
+        let unsent_bytes = if wire.is_reset { 0 } else { wire.unsent.len() };
+        Queues { unsent_bytes, unread_bytes: wire.to_server.len().min(wire.kernel_bytes) }
+    }
+
+    fn limit_unsent(&mut self, bytes: usize) {
+        self.0.borrow_mut().unsent_limit = Some(bytes);
+    }
+
+    fn discard_unsent(&mut self) {
+        self.0.borrow_mut().unsent.clear();
+    }
+
     fn has_delivered_all(&self) -> bool {
-        self.0.borrow().to_client.is_empty()
+        self.0.borrow().to_client.is_empty() && self.0.borrow().unsent.is_empty()
     }
 
     fn is_handshaking(&self) -> bool {
@@ -103,7 +136,7 @@ impl Transport for FakeSocket {
 }
 
 pub struct Client {
-    id: usize,
+    pub id: usize,
     pub wire: Rc<RefCell<Wire>>,
 }
 
@@ -111,26 +144,70 @@ impl Client {
     pub fn is_closed(&self) -> bool {
         Rc::strong_count(&self.wire) == 1
     }
+
+    pub fn give_kernel_buffers(&self, bytes: usize) {
+        self.wire.borrow_mut().kernel_bytes = bytes;
+    }
+
+    /// What the server's kernel holds for it, also after the server has closed.
+    pub fn kernel_bytes(&self) -> usize {
+        let wire = self.wire.borrow();
+        let unread_bytes = if self.is_closed() { 0 } else { wire.to_server.len() };
+        wire.unsent.len() + unread_bytes.min(wire.kernel_bytes)
+    }
+
+    pub fn can_take_replies(&self) -> bool {
+        let wire = self.wire.borrow();
+        wire.window > 0 || wire.is_reset || wire.was_hung_up
+    }
+
+    pub fn was_cut_off(&self) -> bool {
+        self.wire.borrow().was_hung_up
+    }
 }
 
 pub struct World {
     pub hub: Hub<FakeSocket>,
     pub now: Now,
     pub turns: u64,
-    /// `-m` and `--buffer-memory` together.
-    memory_bytes: usize,
+    /// In units of work.
+    pub longest_turn: u64,
+    buffer_budget_bytes: usize,
+}
+
+fn new_hub(config: &Config, store: Store) -> Hub<FakeSocket> {
+    let credentials = config.auth_file.as_ref().map(|_| Credentials::parse(b"app:secret").unwrap());
+    Hub::new(config, Service::new(store, config, credentials))
 }
 
 impl World {
     pub fn new(flags: &str) -> World {
-        let (config, now) =
-            (Config::from_flags(flags), Now { uptime_ms: 0, unix_ms: 1_800_000_000_000 });
-        let credentials =
-            config.auth_file.as_ref().map(|_| Credentials::parse(b"app:secret").unwrap());
-        let service =
-            Service::new(Store::new(config.store.clone(), now).unwrap(), &config, credentials);
-        let memory_bytes = config.store.memory_bytes + config.buffer_budget_bytes;
-        World { hub: Hub::new(&config, service), now, turns: 0, memory_bytes }
+        World::with(&Config::from_flags(flags))
+    }
+
+    pub fn with(config: &Config) -> World {
+        let now = Now { uptime_ms: 0, unix_ms: 1_800_000_000_000 };
+        let hub = new_hub(config, Store::new(config.store.clone(), now).unwrap());
+        World {
+            hub,
+            now,
+            turns: 0,
+            longest_turn: 0,
+            buffer_budget_bytes: config.buffer_budget_bytes,
+        }
+    }
+
+    /// Saves the store, and loads it into a new server. Returns the items that were left out.
+    pub fn restart(&mut self, config: &Config) -> u64 {
+        let settings = self.hub.service.store.settings().clone();
+        let new_store = || Store::new(settings.clone(), self.now).unwrap();
+        let (mut store, mut file) = (new_store(), Vec::new());
+        let mut old = std::mem::replace(&mut self.hub, new_hub(config, new_store())).service.store;
+        old.set_time(self.now);
+        old.save(&mut file).unwrap();
+        let loaded = store.load(&file[..]).unwrap();
+        self.hub = new_hub(config, store);
+        loaded.left_out
     }
 
     pub fn connect(&mut self, window: usize) -> Client {
@@ -156,13 +233,14 @@ impl World {
         (0..count).map(|_| self.connect(window)).collect()
     }
 
-    /// One edge, however much arrives.
-    pub fn send(&mut self, client: &Client, bytes: &[u8]) {
-        let wire = &mut *client.wire.borrow_mut();
-        if !wire.has_fin {
-            wire.to_server.extend(bytes);
-            self.raise(client, Readiness { has_input: true, ..Readiness::default() });
+    /// One edge, however much arrives. Returns how much did.
+    pub fn send(&mut self, client: &Client, bytes: &[u8]) -> usize {
+        if client.wire.borrow().has_fin {
+            return 0;
         }
+        client.wire.borrow_mut().to_server.extend(bytes);
+        self.raise(client, Readiness { has_input: true, ..Readiness::default() });
+        bytes.len()
     }
 
     pub fn half_close(&mut self, client: &Client) {
@@ -178,11 +256,15 @@ impl World {
 
     /// Takes what has arrived, and opens the window.
     pub fn receive(&mut self, client: &Client, window: usize) -> Vec<u8> {
-        let wire = &mut *client.wire.borrow_mut();
-        if std::mem::replace(&mut wire.window, window) == 0 && wire.wants_room {
-            self.raise(client, Readiness { has_room: true, ..Readiness::default() });
+        let mut wire = client.wire.borrow_mut();
+        let has_room = std::mem::replace(&mut wire.window, window) == 0 && wire.wants_room;
+        wire.deliver();
+        let bytes = std::mem::take(&mut wire.to_client);
+        drop(wire);
+        if has_room {
+            self.raise(client, Readiness { has_room, ..Readiness::default() });
         }
-        std::mem::take(&mut wire.to_client)
+        bytes
     }
 
     fn raise(&mut self, client: &Client, readiness: Readiness) {
@@ -191,14 +273,24 @@ impl World {
         }
     }
 
-    pub fn turn(&mut self) {
-        let mut micros = (0..).step_by(60);
+    /// Returns its work.
+    pub fn turn(&mut self) -> u64 {
+        let (before, mut micros) = (self.hub.work(), (0..).step_by(60));
         self.hub.serve(self.now, || micros.next().unwrap());
         self.hub.maintain(self.now);
         self.turns += 1;
         let Service { store, traffic, .. } = &self.hub.service;
         let used = store.resident_page_bytes() + traffic.buffer_bytes - store.borrowed_bytes();
-        assert!(used <= self.memory_bytes + 2 * crate::limits::MIB, "{used} bytes");
+        let allowed = store.settings().memory_bytes + self.buffer_budget_bytes;
+        assert!(used <= allowed + 2 * MIB, "{used} bytes");
+        self.longest_turn = self.longest_turn.max(self.hub.work() - before);
+        self.hub.work() - before
+    }
+
+    /// With this world's clock, a turn serves at most eight groups. Each may pass its budget by one
+    /// request that makes room for itself.
+    pub fn most_work(&self) -> u64 {
+        8 * (3 * scale().visit_work + 1000) + 2 * scale().maintenance_work
     }
 
     /// Runs until the loop would sleep.

@@ -12,6 +12,7 @@ mod tests;
 mod watchers;
 
 pub use access::Access;
+pub use escape::Escaped;
 pub use observer::Observer;
 pub use prefixes::Survey;
 pub use rate::Load;

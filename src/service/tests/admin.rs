@@ -91,3 +91,26 @@ fn help_names_only_commands_that_exist() {
     }
     assert!(help.contains("delete_prefix PREFIX"));
 }
+
+#[test]
+fn the_figures_of_the_classes_add_up_also_for_large_values() {
+    let mut peer = crate::service::test_peer::TestPeer::new("-m 8 -M");
+    for (key, len) in (0..400).zip([100, 3000, 40_000, 70_000].into_iter().cycle()) {
+        let value = "v".repeat(len);
+        peer.send(format!("set {key} 0 0 {len}\r\n{value}\r\n").as_bytes(), false);
+    }
+    let stats =
+        String::from_utf8(peer.send(b"stats\r\nstats items\r\nstats slabs\r\n", false)).unwrap();
+    let all = |ending: &str| -> Vec<usize> {
+        let values = stats.lines().filter_map(|line| line.rsplit_once(' '));
+        values.filter(|stat| stat.0.ends_with(ending)).map(|stat| stat.1.parse().unwrap()).collect()
+    };
+    let sum = |ending| all(ending).iter().sum::<usize>();
+    assert_eq!(
+        [":number", ":mem_requested", ":outofmemory"].map(sum),
+        [" curr_items", " bytes", " store_no_memory"].map(sum)
+    );
+    let slots = all(":total_chunks").into_iter().zip(all(":chunk_size"));
+    let waste = slots.map(|(count, size)| count * size).sum::<usize>() - sum(":mem_requested");
+    assert!(sum(":outofmemory") > 10 && waste < sum(" total_malloced") / 20, "{stats}");
+}

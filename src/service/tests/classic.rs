@@ -63,9 +63,9 @@ fn bad_input_gets_an_error_and_leaves_the_connection_in_step() {
 fn items_and_delayed_flushes_keep_to_the_clock() {
     let mut peer = TestPeer::new("");
     assert_eq!(peer.say("set a 0 1 1|x|set b 0 0 1|x|flush_all 5|"), "STORED|STORED|OK|");
-    peer.wait_ms(999);
+    peer.wait_ms(967);
     assert_eq!(peer.say("get a|"), "VALUE a 0 1|x|END|");
-    peer.wait_ms(50);
+    peer.wait_ms(33);
     assert_eq!(peer.say("get a b|set c 0 0 1|x|"), "VALUE b 0 1|x|END|STORED|");
     peer.wait_ms(4000);
     assert_eq!(peer.say("get b c|"), "END|");

@@ -78,7 +78,7 @@ fn listings_may_be_pipelined_and_cachedump_has_no_cap() {
 fn expiry_frees_an_item_before_a_get_can_count_it() {
     let mut peer = TestPeer::new("");
     peer.say("ms a 0 T1||ms b 0||");
-    peer.wait_ms(999);
+    peer.wait_ms(967);
     assert_eq!(peer.say("mg a|"), "HD|");
     peer.wait_ms(33);
     peer.service.store.set_time(peer.now);

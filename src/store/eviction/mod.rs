@@ -1,9 +1,283 @@
-//! Which items leave, and how their memory comes back.
+//! Which items leave when memory is needed.
+//!
+//! No list keeps items in order. The evictor ranks a random sample, and names the highest along
+//! with their neighbours that rank no lower: items that were stored together often become useless
+//! together. Every victim passes [`Evictor::rank`], which is where the promises are kept.
 
-mod expiry;
-mod ghosts;
+mod age;
+mod history;
 pub mod log;
 mod odds;
-pub mod policy;
-mod reclaim;
-mod victims;
+mod policy;
+pub mod reserves;
+
+use std::io;
+
+use arrayvec::ArrayVec;
+
+use super::Settings;
+use super::counts::Census;
+use super::index::hashing::Hash;
+use super::memory::header::{HEADER_BYTES, Header};
+use super::memory::item::Item;
+use super::memory::{Handle, Memory};
+use crate::common::time::Now;
+use crate::limits::{EVICTION_SAMPLES, EVICTION_VICTIMS};
+use age::{Ages, FRESH_EPOCHS};
+use policy::Policy;
+use reserves::Reserves;
+
+/// Slots in a row that are looked at when two of them deserve to go.
+const BLOCK_SLOTS: usize = 8;
+pub const MAX_VICTIMS: usize = EVICTION_VICTIMS * BLOCK_SLOTS;
+/// Of a first draw, those that are any item with the same odds. The others are picked by memory.
+const EVEN_SAMPLES: usize = EVICTION_SAMPLES * 7 / 8;
+/// So many further draws by memory without an old item show that nearly everything is fresh. Were
+/// a tenth of the memory old, that would happen once in a trillion times.
+const DRAWS_FOR_PROOF: usize = 4;
+
+/// The highest goes first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Rank(u32);
+
+impl Rank {
+    const KEPT: Rank = Rank(0);
+    /// From here up, fresh items by the time since their use.
+    const FRESH: Rank = Rank(1);
+    /// From here up, the others by the bits of their uselessness.
+    const OLD: Rank = Rank(1 << 31);
+    pub const EXPIRED: Rank = Rank(u32::MAX);
+
+    pub fn is_fresh(self) -> bool {
+        self < Rank::OLD
+    }
+
+    /// That of an old item which is half as useless.
+    fn halved(self) -> Rank {
+        Rank(self.0 - (1 << (f32::MANTISSA_DIGITS - 1))).max(Rank::OLD)
+    }
+}
+
+/// A rank above a handle, so that they sort as integers.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Ranked(u64);
+
+impl Ranked {
+    fn rank(self) -> Rank {
+        Rank((self.0 >> 32) as u32)
+    }
+
+    fn handle(self) -> Handle {
+        Handle(self.0 as u32)
+    }
+}
+
+pub struct Evictor {
+    pub reserves: Reserves,
+    /// An item that the present request needs.
+    pub spared: Handle,
+    ages: Ages,
+    policy: Policy,
+    random: fastrand::Rng,
+    /// Slots that are likely to rank as high as the bar, the next one last. They are only hints.
+    candidates: ArrayVec<Handle, MAX_VICTIMS>,
+    bar: Rank,
+}
+
+impl Evictor {
+    pub fn new(settings: &Settings, now: Now) -> io::Result<Evictor> {
+        let mut evictor = Evictor {
+            reserves: Reserves::new(&settings.reserves),
+            spared: Handle::NONE,
+            ages: Ages::default(),
+            policy: Policy::new(settings.evictable_bytes())?,
+            random: settings.seed.map_or_else(fastrand::Rng::new, fastrand::Rng::with_seed),
+            candidates: ArrayVec::new(),
+            bar: Rank::EXPIRED,
+        };
+        evictor.restart_ages(now);
+        Ok(evictor)
+    }
+
+    pub fn set_limit(&mut self, settings: &Settings) -> io::Result<()> {
+        self.policy.history.set_limit(settings.evictable_bytes())?;
+        self.ages.set_limit(settings.memory_bytes);
+        self.reserves.set_limit(settings.memory_bytes);
+        Ok(())
+    }
+
+    /// Of its own tables.
+    pub fn bytes(&self) -> usize {
+        self.policy.history.bytes()
+    }
+
+    pub fn ages(&self) -> &Ages {
+        &self.ages
+    }
+
+    /// Makes the epoch zero.
+    pub fn restart_ages(&mut self, now: Now) {
+        self.ages.restart(now);
+        self.candidates.clear();
+    }
+
+    /// The epoch of an item that is to be fresh, or old, after [`Evictor::restart_ages`].
+    pub fn epoch_for_restart(is_fresh: bool) -> u16 {
+        if is_fresh { 0 } else { 0u16.wrapping_sub(FRESH_EPOCHS as u16 + 1) }
+    }
+
+    #[inline(always)]
+    pub fn is_fresh(&self, item: &Item) -> bool {
+        self.ages.since(item.epoch()) <= FRESH_EPOCHS
+    }
+
+    /// For a snapshot: the least for the most useful, and for each item the same every time.
+    pub fn uselessness_at_rest(&self, census: &Census) -> impl Fn(&Item) -> f32 + use<> {
+        let (ranking, epoch) = (self.policy.ranking_at_rest(census), self.ages.epoch());
+        move |item| {
+            let age = usize::from(epoch.wrapping_sub(item.epoch())) % age::EPOCHS;
+            let uselessness = ranking.uselessness(item, age);
+            // Below every old item, and in the same order.
+            if age <= FRESH_EPOCHS { -uselessness.recip() } else { uselessness }
+        }
+    }
+
+    /// Starts loading what a miss, a new item or an eviction with this hash will touch.
+    #[inline]
+    pub fn prefetch(&self, hash: Hash) {
+        self.policy.history.prefetch(hash);
+    }
+
+    #[inline(always)]
+    pub fn note_use(&mut self, header: &mut Header<&mut [u8; HEADER_BYTES]>, now: Now) {
+        let reads = self.policy.note_hit(header.reads(), self.ages.since(header.epoch()));
+        header.set_use(reads, self.ages.epoch(), now.uptime_secs());
+    }
+
+    #[inline]
+    pub fn note_miss(&mut self, hash: Hash) {
+        self.policy.note_miss(hash);
+    }
+
+    /// The reads that a key has earned by its misses, and in an earlier life.
+    #[inline]
+    pub fn take_reads(&mut self, hash: Hash) -> u8 {
+        self.policy.history.take(hash).reads
+    }
+
+    #[inline]
+    pub fn note_stored(&mut self, bytes: usize, census: &Census, now: Now) {
+        if let epochs @ 1.. = self.ages.note_stored(bytes, now) {
+            self.policy.end_epochs(epochs, census);
+            // Some items have become old.
+            if self.bar.is_fresh() {
+                self.candidates.clear();
+            }
+        }
+    }
+
+    #[inline]
+    pub fn note_eviction(&mut self, hash: Hash, item: &Item) {
+        self.policy.note_eviction(hash, item);
+        self.reserves.note_eviction(item.key());
+    }
+
+    pub fn has_candidates(&self) -> bool {
+        !self.candidates.is_empty()
+    }
+
+    /// The next of the candidates that may go. The caller removes it before it asks again.
+    #[inline]
+    pub fn next_victim(&mut self, memory: &Memory, now: Now) -> Option<(Handle, Rank)> {
+        loop {
+            let handle = self.candidates.pop()?;
+            if memory.holds_an_item(handle)
+                && let rank = self.rank(memory, handle, now)
+                && rank >= self.bar
+            {
+                return Some((handle, rank));
+            }
+        }
+    }
+
+    /// Finds new candidates, among the expired alone unless it `evicts`. They are none if nothing
+    /// may go, and otherwise [`Evictor::next_victim`] has a victim.
+    pub fn choose(&mut self, memory: &Memory, evicts: bool, now: Now, work: &mut u64) -> &[Handle] {
+        let mut sample = ArrayVec::<Ranked, { (1 + DRAWS_FOR_PROOF) * EVICTION_SAMPLES }>::new();
+        let mut highest = Rank::KEPT;
+        for draw in 0..=if evicts { DRAWS_FOR_PROOF } else { 0 } {
+            let even = if draw == 0 { EVEN_SAMPLES } else { 0 };
+            for (position, &handle) in
+                memory.random_items(even, &mut self.random, work).iter().enumerate()
+            {
+                let (item, rank) = (memory.item(handle), self.rank(memory, handle, now));
+                if position < even {
+                    self.policy.note_sample(&item, self.ages.since(item.epoch()));
+                }
+                sample.push(Ranked(u64::from(rank.0) << 32 | u64::from(handle.0)));
+                highest = highest.max(rank);
+            }
+            if !highest.is_fresh() {
+                break;
+            }
+        }
+        if sample.len() > EVICTION_VICTIMS {
+            sample.select_nth_unstable_by(EVICTION_VICTIMS, |a, b| b.cmp(a));
+            sample.truncate(EVICTION_VICTIMS);
+        }
+        sample.sort_unstable_by(|a, b| b.cmp(a));
+        let least = match sample.get(2).map_or(Rank::KEPT, |third| third.rank()) {
+            _ if highest == Rank::EXPIRED || !evicts => Rank::EXPIRED,
+            _ if highest.is_fresh() => Rank::FRESH,
+            // Where most items are useful, a sample holds fewer that deserve to go.
+            third => third.max(Rank::OLD).halved(),
+        };
+        sample.truncate(sample.partition_point(|ranked| ranked.rank() >= least));
+        self.bar = sample.last().map_or(Rank::EXPIRED, |ranked| ranked.rank());
+        self.add_with_neighbours(&sample, memory, now);
+        *work += self.candidates.len() as u64 / 2;
+        &self.candidates
+    }
+
+    fn add_with_neighbours(&mut self, worst: &[Ranked], memory: &Memory, now: Now) {
+        for ranked in worst {
+            // For its key, and because its slot is about to be written again.
+            memory.prefetch_slot(ranked.handle());
+            memory.prefetch_start(Handle(ranked.handle().0 ^ 1));
+        }
+        let deserves_to_go = |slot| self.rank(memory, slot, now) >= self.bar;
+        let block_of = |ranked: &Ranked| {
+            let is_alone = !memory.taken_around(ranked.handle(), 2).all(deserves_to_go);
+            let slots = if is_alone { 1 } else { BLOCK_SLOTS };
+            memory.prefetch_around(ranked.handle(), slots);
+            (ranked.handle(), slots)
+        };
+        let blocks: ArrayVec<_, EVICTION_VICTIMS> = worst.iter().rev().map(block_of).collect();
+        let mut candidates = ArrayVec::new();
+        for (handle, slots) in blocks {
+            candidates.extend(
+                memory
+                    .taken_around(handle, slots)
+                    .filter(|&slot| slot == handle || deserves_to_go(slot)),
+            );
+        }
+        self.candidates = candidates;
+    }
+
+    #[inline(always)]
+    fn rank(&self, memory: &Memory, handle: Handle, now: Now) -> Rank {
+        let item = memory.item(handle);
+        let age = self.ages.since(item.epoch());
+        if item.deadline().has_passed(now) {
+            Rank::EXPIRED
+        } else if handle == self.spared
+            || (!self.reserves.is_empty() && self.reserves.protects(item.key()))
+        {
+            Rank::KEPT
+        } else if age <= FRESH_EPOCHS {
+            Rank(Rank::FRESH.0 + ((age as u32) << 24 | item.idle_secs(now) as u32))
+        } else {
+            Rank(Rank::OLD.0 | self.policy.uselessness(&item, age).to_bits())
+        }
+    }
+}

@@ -6,17 +6,17 @@
 //! so one that waits for a late read is worth more than its present rate. The idea is that of LHD
 //! (Beckmann, Chen and Cidon, NSDI 2018).
 
-use crate::store::memory::header::{EPOCH_BITS, MAX_READS};
+use super::age::{EPOCHS, EPOCHS_PER_TURNOVER};
+use crate::store::memory::header::MAX_READS;
 
-/// Time is counted in bytes stored. This many epochs pass while the cache's own size is stored.
-pub const EPOCHS_PER_TURNOVER: usize = 64;
-pub const EPOCHS: usize = 1 << EPOCH_BITS;
 const GROUPS: usize = MAX_READS as usize + 1;
 /// Four to each doubling of the age.
 const AGE_BANDS: usize = band_of(EPOCHS - 1) + 1;
 
 /// Ages wrap around, so an item that gets near that goes first, however popular it was.
 const FORGOTTEN_EPOCHS: usize = EPOCHS * 3 / 4;
+/// So does one that nobody has asked for in a whole turnover, whatever has been learnt of others.
+const OVERDUE_EPOCHS: usize = EPOCHS_PER_TURNOVER;
 /// The weight that evidence keeps from one epoch to the next.
 const MEMORY: f32 = 1.0 - 1.0 / (2 * EPOCHS_PER_TURNOVER) as f32;
 /// An item that nobody has asked for yet may be part of a scan, or be read minutes from now. Until
@@ -150,8 +150,8 @@ impl Odds {
                 *epochs = ages as f32 * survival + goes_on * *epochs;
                 let merit = if reads < 2 { 1 } else { 4 * reads };
                 let rate = *hits / *epochs + LEAST_RATE * merit as f32 / (age + 1) as f32;
-                waits.0[kind] =
-                    if age < FORGOTTEN_EPOCHS { rate.recip() } else { 1e9 * age as f32 };
+                let most_age = if reads == 0 { OVERDUE_EPOCHS } else { FORGOTTEN_EPOCHS };
+                waits.0[kind] = if age < most_age { rate.recip() } else { 1e9 * age as f32 };
             }
         }
         Waits(waits)

@@ -2,6 +2,8 @@
 
 use std::hash::{BuildHasher, Hasher};
 
+use crate::common::probe::scale;
+
 /// The low half is what the index's maps hold, and the high half chooses among tables.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Hash(u64);
@@ -41,6 +43,7 @@ impl KeyHasher {
         hasher.write(key);
         let bits = hasher.finish();
         let even = bits >> 32;
-        Hash::from_halves(bits as u32, ((2 * even + ((even * even) >> 32)) / 3) as u32)
+        let skewed = (2 * even + ((even * even) >> 32)) / 3;
+        Hash::from_halves(bits as u32, skewed as u32 & scale().hash_mask)
     }
 }

@@ -11,20 +11,22 @@ mod tests;
 
 use arrayvec::ArrayVec;
 
-use crate::limits::{KIB, LOOK_AHEAD_REQUESTS, MIB};
+use crate::common::probe::scale;
+use crate::limits::{KIB, LOOK_AHEAD_REQUESTS, SHARD_ENTRIES};
 use crate::store::memory::Handle;
 use crate::store::memory::prefetch::{prefetch, prefetch_in_burst};
 use hashing::Hash;
-use part::{LOOSE, Packing, Part, Shard, TIGHT, Workbench};
+use part::{Packing, Part, Shard, Workbench};
 
-/// 8,192 buckets of nine bytes, rounded up to whole pages.
-const SHARD_BYTES: usize = 76 * KIB;
-/// This keeps a part's directory small enough to be looked through in one step.
-const MEMORY_BYTES_PER_PART: usize = 256 * MIB;
 /// Each takes a shard from the start.
 const MAX_PARTS: usize = 256;
 /// The cost of mapping or unmapping a shard.
 const MAPPING_WORK: u64 = 200;
+
+/// 8,192 buckets of nine bytes, rounded up to whole pages.
+fn shard_bytes() -> usize {
+    76 * KIB * scale().shard_entries / SHARD_ENTRIES
+}
 
 pub struct Index {
     /// A power of two of them.
@@ -33,37 +35,27 @@ pub struct Index {
     /// In the parts, beyond the first of each.
     added_shards: usize,
     bytes: usize,
-    packing: &'static Packing,
+    packing: Packing,
     /// Shards left over from `clear`, freed a few at a time. No list is empty.
     retired: Vec<Vec<Shard>>,
     bench: Workbench,
-    /// Counts the changes that can outdate a [`Sighting`].
-    version: u64,
-    reminder: Sighting,
-}
-
-/// What [`Index::first`] gave for a hash, and when.
-#[derive(Clone, Copy, Default)]
-pub struct Sighting {
-    pub hash: Hash,
-    pub handle: Handle,
-    pub version: u64,
 }
 
 impl Index {
     pub fn new(memory_bytes: usize) -> Index {
-        let parts = memory_bytes.div_ceil(MEMORY_BYTES_PER_PART).next_power_of_two().min(MAX_PARTS);
+        let parts = memory_bytes
+            .div_ceil(scale().memory_bytes_per_table)
+            .next_power_of_two()
+            .min(MAX_PARTS);
         let parts: Box<[Part]> = (0..parts).map(|_| Part::new()).collect();
         Index {
-            bytes: parts.iter().map(|part| SHARD_BYTES + part.directory_bytes()).sum(),
+            bytes: parts.iter().map(|part| shard_bytes() + part.directory_bytes()).sum(),
             parts,
             len: 0,
             added_shards: 0,
-            packing: &LOOSE,
+            packing: Packing::loose(),
             retired: Vec::new(),
             bench: Workbench::default(),
-            version: 1,
-            reminder: Sighting::default(),
         }
     }
 
@@ -71,13 +63,27 @@ impl Index {
         self.bytes
     }
 
+    pub fn least_bytes(&self) -> usize {
+        self.parts.len() * shard_bytes()
+    }
+
+    #[cfg(test)]
+    pub fn len(&self) -> usize {
+        let shards = self.parts.iter().flat_map(|part| &part.shards);
+        assert_eq!(
+            shards.map(|shard| shard.map.len() + shard.collisions.len()).sum::<usize>(),
+            self.len
+        );
+        self.len
+    }
+
     /// From here on, it spends time to save memory.
     pub fn tighten(&mut self) {
-        self.packing = &TIGHT;
+        self.packing = Packing::tight();
     }
 
     pub fn loosen(&mut self) {
-        self.packing = &LOOSE;
+        self.packing = Packing::loose();
     }
 
     #[inline(always)]
@@ -112,21 +118,9 @@ impl Index {
         self.shard(hash).map.get(&hash.low()).copied()
     }
 
-    pub fn version(&self) -> u64 {
-        self.version
-    }
-
-    /// Spares [`Index::find`] a second lookup of that hash, unless the sighting is outdated.
-    #[inline(always)]
-    pub fn remind(&mut self, sighting: Sighting) {
-        self.reminder = sighting;
-    }
-
     #[inline(always)]
     pub fn find(&self, hash: Hash, has_key: impl Fn(Handle) -> bool) -> Option<Handle> {
-        let Sighting { hash: seen, handle, version } = self.reminder;
-        let first =
-            if (seen, version) == (hash, self.version) { handle } else { self.first(hash)? };
+        let first = self.first(hash)?;
         if has_key(first) {
             return Some(first);
         }
@@ -146,7 +140,6 @@ impl Index {
     }
 
     pub fn replace(&mut self, hash: Hash, old: Handle, new: Handle) {
-        self.version += 1;
         let Shard { map, collisions, .. } = self.parts[self.part_id(hash)].shard_mut(hash.low());
         let others = collisions.iter_mut().map(|entry| &mut entry.1);
         let mut handles = map.get_mut(&hash.low()).into_iter().chain(others);
@@ -155,7 +148,6 @@ impl Index {
 
     #[inline]
     pub fn remove(&mut self, hash: Hash, handle: Handle) {
-        self.version += 1;
         self.len -= 1;
         let part = &mut self.parts[self.part_id(hash)];
         part.len -= 1;
@@ -172,7 +164,6 @@ impl Index {
 
     /// Forgets every item, in a time that does not depend on their number.
     pub fn clear(&mut self, work: &mut u64) {
-        self.version += 1;
         (self.len, self.added_shards) = (0, 0);
         *work += 4 * self.parts.len() as u64;
         for part in &mut self.parts {
@@ -197,10 +188,10 @@ impl Index {
         if let Some(shards) = self.retired.last_mut() {
             shards.pop();
             self.retired.pop_if(|shards| shards.is_empty());
-            self.bytes -= SHARD_BYTES;
+            self.bytes -= shard_bytes();
             *work += MAPPING_WORK;
         } else if self.can_shrink() {
-            let id = self.parts.iter().position(|part| part.has_a_shard_too_many(self.packing));
+            let id = self.parts.iter().position(|part| part.has_a_shard_too_many(&self.packing));
             *work += self.reshape(id.expect("what holds for the sum holds for a part"), Part::pack);
         } else {
             return false;
@@ -225,10 +216,10 @@ impl Index {
     ) -> u64 {
         let part = &mut self.parts[id];
         let (shards, directory_bytes) = (part.shards.len(), part.directory_bytes());
-        change(part, self.packing, &mut self.bench);
+        change(part, &self.packing, &mut self.bench);
         self.added_shards = self.added_shards + part.shards.len() - shards;
-        self.bytes += part.shards.len() * SHARD_BYTES + part.directory_bytes();
-        self.bytes -= shards * SHARD_BYTES + directory_bytes;
+        self.bytes += part.shards.len() * shard_bytes() + part.directory_bytes();
+        self.bytes -= shards * shard_bytes() + directory_bytes;
         std::mem::take(&mut self.bench.work)
             + part.shards.len().abs_diff(shards) as u64 * MAPPING_WORK
     }

@@ -8,7 +8,7 @@
 use std::collections::hash_map::Entry;
 
 use super::table::{Map, Place};
-use crate::limits::{SCAN_STEP_KEYS, SHARD_ENTRIES};
+use crate::common::probe::{self, Rare, scale};
 use crate::store::memory::Handle;
 
 /// Entries that can be copied between maps in one unit of work.
@@ -27,21 +27,30 @@ pub struct Packing {
     most_shed: usize,
 }
 
-/// While memory is plentiful: probes are short, and a full shard gives half of its entries away.
-pub const LOOSE: Packing = Packing {
-    roomy_below: SHARD_ENTRIES / 4,
-    filled_to: SHARD_ENTRIES * 4 / 7,
-    crowded_from: SHARD_ENTRIES * 7 / 8,
-    most_shed: SHARD_ENTRIES,
-};
+impl Packing {
+    /// While memory is plentiful: probes are short, and a full shard gives half of its entries away.
+    pub fn loose() -> Packing {
+        let entries = scale().shard_entries;
+        Packing {
+            roomy_below: entries / 4,
+            filled_to: entries * 4 / 7,
+            crowded_from: entries * 7 / 8,
+            most_shed: entries,
+        }
+    }
 
-/// Once it is not. Any fuller, and tombstones would call for a rebuild too often.
-pub const TIGHT: Packing = Packing {
-    roomy_below: SHARD_ENTRIES * 92 / 100,
-    filled_to: SHARD_ENTRIES * 94 / 100,
-    crowded_from: SHARD_ENTRIES * 95 / 100,
-    most_shed: SHARD_ENTRIES / 12,
-};
+    /// Once it is not. Any fuller, and tombstones would call for a rebuild too often.
+    #[inline]
+    pub fn tight() -> Packing {
+        let entries = scale().shard_entries;
+        Packing {
+            roomy_below: entries * 92 / 100,
+            filled_to: entries * 94 / 100,
+            crowded_from: entries * 95 / 100,
+            most_shed: entries / 12,
+        }
+    }
+}
 
 /// What [`Part`]s share: room for the entries being moved, and the work that moving them took.
 #[derive(Default)]
@@ -75,7 +84,10 @@ impl Shard {
     fn insert(&mut self, hash: u32, handle: Handle) {
         match self.map.entry(hash) {
             Entry::Vacant(entry) => drop(entry.insert(handle)),
-            Entry::Occupied(_) => self.collisions.push((hash, handle)),
+            Entry::Occupied(_) => {
+                probe::meet(Rare::HashesCollide);
+                self.collisions.push((hash, handle));
+            }
         }
     }
 }
@@ -159,6 +171,7 @@ impl Part {
         self.hand_over(last, taker, packing.filled_to - self.shards[taker].map.len(), bench);
         // Empty cells fit anywhere, so it has none left either.
         if self.shards[last].map.is_empty() {
+            probe::meet(Rare::ShardDropped);
             self.shards.pop();
         }
         if self.shards.len() == 1 {
@@ -178,7 +191,7 @@ impl Part {
     /// Adds the items of a small range of hashes, starting at `start`, to `found`, and returns
     /// where the next range starts.
     pub fn scan(&self, start: u32, found: &mut Vec<Handle>) -> u64 {
-        let steps = self.len.div_ceil(SCAN_STEP_KEYS).next_power_of_two() as u64;
+        let steps = self.len.div_ceil(scale().scan_step_keys).next_power_of_two() as u64;
         let end = (u64::from(start) + 1).next_multiple_of(((1 << u32::BITS) / steps).max(1));
         let cells = &self.directory[self.cell(start)..=self.cell((end - 1) as u32)];
         let in_shard = cells.iter().take_while(|&&id| id == cells[0]).count();
@@ -234,8 +247,9 @@ impl Part {
 
     /// Puts each of a shard's entries where the directory says. That also clears its tombstones.
     fn rebuild(&mut self, id: usize, bench: &mut Workbench) {
+        probe::meet(Rare::ShardRebuilt);
         let shard = &mut self.shards[id];
-        bench.entries.reserve_exact(SHARD_ENTRIES + shard.collisions.len());
+        bench.entries.reserve_exact(scale().shard_entries + shard.collisions.len());
         bench.entries.extend(shard.map.drain());
         bench.entries.append(&mut shard.collisions);
         bench.work += (bench.entries.len() / ENTRIES_PER_WORK) as u64;

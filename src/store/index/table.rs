@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::hash::{BuildHasher, BuildHasherDefault, Hasher};
 
+use crate::common::probe::scale;
 use crate::limits::SHARD_ENTRIES;
 use crate::store::memory::Handle;
 
@@ -43,7 +44,7 @@ pub struct Place(usize);
 
 impl Place {
     pub fn new_map() -> (Map, Place) {
-        let mut map = Map::with_capacity_and_hasher(SHARD_ENTRIES, Default::default());
+        let mut map = Map::with_capacity_and_hasher(scale().shard_entries, Default::default());
         // A hash of zero goes to the first bucket.
         let first_key = std::ptr::from_ref(map.entry(0).insert_entry(Handle::NONE).key()).addr();
         map.remove(&0);

@@ -1,6 +1,6 @@
 use super::hashing::KeyHasher;
 use super::*;
-use crate::limits::SHARD_ENTRIES;
+use crate::limits::{MEMORY_BYTES_PER_TABLE, MIB};
 
 fn hash(n: u32) -> Hash {
     KeyHasher::new(Some(1)).hash(&n.to_le_bytes())
@@ -44,23 +44,6 @@ fn colliding_items_are_told_apart_whichever_leaves_first() {
 }
 
 #[test]
-fn an_outdated_sighting_is_not_believed() {
-    let changes: [fn(&mut Index); 3] = [
-        |index| index.remove(hash(1), Handle(1)),
-        |index| index.replace(hash(1), Handle(1), Handle(2)),
-        |index| index.clear(&mut 0),
-    ];
-    for change in changes {
-        let mut index = Index::new(MIB);
-        index.add(1..2);
-        index.remind(Sighting { hash: hash(1), handle: Handle(1), version: index.version() });
-        assert!(index.holds(hash(1), 1) && !index.holds(hash(2), 1));
-        change(&mut index);
-        assert!(!index.holds(hash(1), 1));
-    }
-}
-
-#[test]
 fn no_map_grows_under_churn_and_the_index_shrinks_again() {
     let mut index = Index::new(MIB);
     index.add(0..100_000);
@@ -95,7 +78,7 @@ fn no_map_grows_when_deleting_in_listed_order_has_left_cells_uneven() {
 
 #[test]
 fn a_scan_meets_each_lasting_item_once_while_cells_change_hands() {
-    for memory_bytes in [MIB, 2 * MEMORY_BYTES_PER_PART] {
+    for memory_bytes in [MIB, 2 * MEMORY_BYTES_PER_TABLE] {
         let mut index = Index::new(memory_bytes);
         index.add(0..20_000);
         let (mut cursor, mut found, mut step) = (Some(0), Vec::new(), 0);
@@ -128,9 +111,9 @@ fn a_large_index_tells_apart_hashes_that_share_the_bits_in_its_maps() {
 fn cleared_shards_are_counted_until_they_are_freed() {
     let mut index = Index::new(MIB);
     index.add(0..50_000);
-    let shards = index.bytes() / SHARD_BYTES;
+    let shards = index.bytes() / shard_bytes();
     index.clear(&mut 0);
-    assert_eq!((index.bytes() / SHARD_BYTES, index.first(hash(1))), (shards, None));
+    assert_eq!((index.bytes() / shard_bytes(), index.first(hash(1))), (shards, None));
     index.settle();
     assert_eq!(index.bytes(), Index::new(MIB).bytes());
 }

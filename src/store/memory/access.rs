@@ -59,7 +59,7 @@ impl Memory {
         pieces
     }
 
-    pub fn copy_slot(&mut self, from: Handle, to: Handle) {
+    pub(super) fn copy_slot(&mut self, from: Handle, to: Handle) {
         let (len, from, to) = (self.cut_of(from).slot_bytes(), self.offset(from), self.offset(to));
         self.arena.copy_within(from..from + len, to);
     }

@@ -8,7 +8,7 @@ use memmap2::{Advice, MmapMut, MmapOptions, RemapOptions};
 
 use super::prefetch::{prefetch, prefetch_in_burst};
 
-const SMALLEST_SYSTEM_PAGE_BYTES: usize = 4096;
+pub const SMALLEST_SYSTEM_PAGE_BYTES: usize = 4096;
 
 pub struct Arena {
     map: MmapMut,

@@ -1,8 +1,7 @@
 //! A large value's chunks, linked both ways. Both ends of a stored chain link to its item's slot.
 //!
 //! Bytes in a chain never change, and it grows only at its ends. So a reader needs no more than a
-//! hold on the chunk that it has reached. When the item goes, the chunks from the first held one
-//! on stay as *orphans*, and each is freed once the last reader has passed it.
+//! hold on the chunk that it has reached.
 
 use arrayvec::ArrayVec;
 
@@ -24,13 +23,14 @@ const LAST_CHUNK: usize = HEADER_BYTES + 4;
 const CHAINED_LEN: usize = HEADER_BYTES + 8;
 
 // Offsets of 32-bit words in a chunk's header. The first has the bits below, and the length above them.
-const STATE: usize = 0;
-const READERS: usize = 4;
-const PREVIOUS: usize = 8;
+pub(super) const STATE: usize = 0;
+/// Zero, or one more than the place of its record among the holds.
+pub(super) const HOLD: usize = 4;
+pub(super) const PREVIOUS: usize = 8;
 const NEXT: usize = 12;
 
 const TAKEN: u32 = 1;
-const ORPHAN: u32 = 2;
+pub(super) const IN_FLIGHT: u32 = 2;
 const LEN_SHIFT: u32 = 8;
 
 /// A chunk that is a whole page has its header in the page table. Walking a long chain would
@@ -54,7 +54,7 @@ pub fn growth_cut(value_len: usize) -> Cut {
     chunk_cut(value_len / 64)
 }
 
-/// Moving a page can outdate one, so it is kept only in a slot or in the table of transfers.
+/// Moving a page can outdate one, so it is kept only in a slot, or by holds on its ends.
 #[derive(Clone, Copy, Default)]
 pub struct Chain {
     pub first: Handle,
@@ -107,9 +107,15 @@ impl Memory {
         &self.bytes(chunk, start + self.chunk_len(chunk))[start..]
     }
 
+    /// After the last chunk of a stored chain comes its item.
+    #[inline]
+    pub(super) fn next_in_chain(&self, chunk: Handle) -> Handle {
+        Handle(self.field(chunk, NEXT))
+    }
+
     #[inline]
     pub fn chunk_after(&self, chunk: Handle) -> Option<Handle> {
-        Some(Handle(self.field(chunk, NEXT))).filter(|&next| self.is_chunk(next))
+        Some(self.next_in_chain(chunk)).filter(|&next| self.is_chunk(next))
     }
 
     pub fn chunk_before(&self, chunk: Handle) -> Option<Handle> {
@@ -140,24 +146,16 @@ impl Memory {
     /// Adds an empty chunk at the end. The caller has checked the memory limit.
     pub fn add_chunk(&mut self, chain: &mut Chain, cut: Cut) {
         let chunk = self.take(cut);
-        for (field, value) in [(STATE, TAKEN), (READERS, 0), (PREVIOUS, 0), (NEXT, 0)] {
+        for (field, value) in [(STATE, TAKEN), (HOLD, 0), (PREVIOUS, 0), (NEXT, 0)] {
             self.set_field(chunk, field, value);
         }
         *chain = self.concatenate(*chain, Chain { first: chunk, last: chunk, len: 0 });
     }
 
-    /// Frees the last chunk of a detached chain if it is empty, and returns its cut.
-    pub fn drop_empty_chunk(&mut self, chain: &mut Chain) -> Option<Cut> {
-        let last = Some(chain.last).filter(|&last| last != Handle::NONE);
-        let last = last.filter(|&last| self.chunk_len(last) == 0)?;
-        chain.last = self.chunk_before(last).unwrap_or(Handle::NONE);
-        self.link(chain.last, Handle::NONE);
-        if chain.first == last {
-            chain.first = Handle::NONE;
-        }
-        let cut = self.cut_of(last);
-        self.free(last);
-        Some(cut)
+    /// Ends a detached chain with this chunk.
+    pub fn free_after(&mut self, last: Handle) {
+        self.free_up_to_a_hold(self.next_in_chain(last));
+        self.link(last, Handle::NONE);
     }
 
     /// Adds as much as the last chunk has space for, and returns the rest.
@@ -184,8 +182,7 @@ impl Memory {
     /// Adds bytes at the start, in chunks of `cut` as needed.
     pub fn push_front(&mut self, chain: &mut Chain, mut bytes: &[u8], cut: Cut) {
         while !bytes.is_empty() {
-            // A reader counts from the start of its chunk.
-            if self.space_in(chain.first).is_empty() || self.field(chain.first, READERS) > 0 {
+            if self.space_in(chain.first).is_empty() {
                 let mut front = Chain::default();
                 self.add_chunk(&mut front, cut);
                 *chain = self.concatenate(front, *chain);
@@ -197,6 +194,7 @@ impl Memory {
             contents.copy_within(..space.start - start, piece.len());
             contents[..piece.len()].copy_from_slice(piece);
             self.fill(chain, chain.first, piece.len());
+            self.note_prepended(chain.first, piece.len());
             bytes = rest;
         }
     }
@@ -212,72 +210,16 @@ impl Memory {
         }
     }
 
-    /// Frees a detached chain, but for what its readers have yet to read.
-    pub fn free_chain(&mut self, chain: Chain) {
-        if let Some(held) = self.free_up_to_a_reader(chain.first) {
-            self.orphan_from(held);
-        }
-    }
-
-    pub fn hold(&mut self, chunk: Handle) {
-        self.set_field(chunk, READERS, self.field(chunk, READERS) + 1);
-    }
-
-    pub fn let_go(&mut self, chunk: Handle) {
-        self.set_field(chunk, READERS, self.field(chunk, READERS) - 1);
-        if self.field(chunk, PREVIOUS) == Handle::NONE.0 {
-            self.free_up_to_a_reader(chunk);
-        }
-    }
-
-    pub fn is_orphan(&self, chunk: Handle) -> bool {
-        self.field(chunk, STATE) & ORPHAN != 0
-    }
-
-    /// Cuts a chain before a held chunk, and makes orphans of that and the rest.
-    pub fn orphan_from(&mut self, held: Handle) {
-        if self.is_orphan(held) {
-            return;
-        }
-        let (mut last, mut next) = (Handle::NONE, Some(held));
-        while let Some(chunk) = next {
-            // It may be where the cut for a reader further on was made.
-            self.link(last, chunk);
-            if self.is_orphan(chunk) {
-                return;
-            }
-            self.set_field(chunk, STATE, self.field(chunk, STATE) | ORPHAN);
-            self.orphan_bytes += self.cut_of(chunk).slot_bytes();
-            (last, next) = (chunk, self.chunk_after(chunk));
-        }
-        self.link(last, Handle::NONE);
-    }
-
-    /// Mends the links to a chunk that was copied. True if a transfer may name it too.
-    pub fn rejoin_chunk(&mut self, chunk: Handle) -> bool {
+    /// Mends what names a chunk that was copied.
+    pub(super) fn rejoin_chunk(&mut self, chunk: Handle) {
         let [previous, next] = [PREVIOUS, NEXT].map(|link| Handle(self.field(chunk, link)));
         self.link(previous, chunk);
         self.link(chunk, next);
-        previous == Handle::NONE || next == Handle::NONE || self.field(chunk, READERS) > 0
-    }
-
-    /// Returns the chunk at which it stopped, which then starts the chain.
-    fn free_up_to_a_reader(&mut self, first: Handle) -> Option<Handle> {
-        let mut chunk = Some(first).filter(|&first| first != Handle::NONE)?;
-        while self.field(chunk, READERS) == 0 {
-            let next = self.chunk_after(chunk);
-            if self.is_orphan(chunk) {
-                self.orphan_bytes -= self.cut_of(chunk).slot_bytes();
-            }
-            self.free(chunk);
-            chunk = next?;
-        }
-        self.link(Handle::NONE, chunk);
-        Some(chunk)
+        self.note_moved(chunk);
     }
 
     /// Either may be a chunk, an item's slot or none.
-    fn link(&mut self, from: Handle, to: Handle) {
+    pub(super) fn link(&mut self, from: Handle, to: Handle) {
         for (owner, other, in_chunk, in_item) in
             [(from, to, NEXT, FIRST_CHUNK), (to, from, PREVIOUS, LAST_CHUNK)]
         {
@@ -290,7 +232,7 @@ impl Memory {
     }
 
     #[inline]
-    fn field(&self, chunk: Handle, offset: usize) -> u32 {
+    pub(super) fn field(&self, chunk: Handle, offset: usize) -> u32 {
         match header_bytes(self.cut_of(chunk)) {
             0 => self.page_words(chunk)[offset / 4],
             _ => self.word(chunk, offset),
@@ -298,7 +240,7 @@ impl Memory {
     }
 
     #[inline]
-    fn set_field(&mut self, chunk: Handle, offset: usize, value: u32) {
+    pub(super) fn set_field(&mut self, chunk: Handle, offset: usize, value: u32) {
         match header_bytes(self.cut_of(chunk)) {
             0 => self.page_words_mut(chunk)[offset / 4] = value,
             _ => self.set_word(chunk, offset, value),
@@ -306,7 +248,7 @@ impl Memory {
     }
 
     #[inline]
-    fn is_chunk(&self, handle: Handle) -> bool {
+    pub fn is_chunk(&self, handle: Handle) -> bool {
         handle != Handle::NONE && self.cut_of(handle).holds_chunks()
     }
 

@@ -4,7 +4,7 @@ use super::cut::{CUTS, Cut};
 
 const ITEM_CLASSES: usize = 55;
 /// Clients of memcached expect class ids below 64.
-pub const CLASSES: usize = ITEM_CLASSES + Cut::CHUNKS.len();
+pub const CLASSES: usize = ITEM_CLASSES + 1;
 /// Classes up to this size are 16 bytes apart.
 const STEPPED_CLASSES: usize = 31;
 
@@ -14,7 +14,7 @@ const fn widest_cut_index(class: usize) -> usize {
     match class {
         ..STEPPED_CLASSES => 4 * class,
         STEPPED_CLASSES..ITEM_CLASSES => last_stepped + 2 * (class + 1 - STEPPED_CLASSES),
-        _ => CUTS - (CLASSES - class),
+        _ => CUTS - 1,
     }
 }
 
@@ -32,6 +32,9 @@ const CLASS_BY_CUT: [u8; 256] = {
 pub struct Class(u8);
 
 impl Class {
+    /// That of every value with chunks.
+    pub const LARGE: Class = Class(ITEM_CLASSES as u8);
+
     #[inline]
     pub(in crate::store) fn of(cut: Cut) -> Class {
         Class(CLASS_BY_CUT[cut.index()])
@@ -39,10 +42,6 @@ impl Class {
 
     pub fn all() -> impl Iterator<Item = Class> {
         (0..CLASSES as u8).map(Class)
-    }
-
-    pub fn for_items() -> impl Iterator<Item = Class> {
-        (0..ITEM_CLASSES as u8).map(Class)
     }
 
     pub const fn index(self) -> usize {
@@ -54,14 +53,9 @@ impl Class {
         self.index() + 1
     }
 
-    /// Of its widest slots.
+    /// Of its widest slots, or of the smallest chunk.
     pub fn slot_bytes(self) -> usize {
         Cut::at(widest_cut_index(self.index())).slot_bytes()
-    }
-
-    /// Of its widest slots.
-    pub fn slots_per_page(self) -> usize {
-        Cut::at(widest_cut_index(self.index())).slots_per_page()
     }
 
     pub(in crate::store) fn cuts(self) -> impl Iterator<Item = Cut> {
@@ -77,11 +71,12 @@ mod tests {
     #[test]
     fn each_cut_is_in_one_class_that_is_at_least_as_wide() {
         assert_eq!(Class::all().flat_map(Class::cuts).count(), CUTS);
-        for class in Class::all() {
+        assert!(Class::LARGE.cuts().all(Cut::holds_chunks));
+        for class in Class::all().take(ITEM_CLASSES) {
             assert!(class.cuts().all(|cut| cut.slot_bytes() <= class.slot_bytes()));
-            assert!(class.cuts().all(|cut| cut.holds_chunks() == (class.index() >= ITEM_CLASSES)));
+            assert!(!class.cuts().any(Cut::holds_chunks));
         }
-        let sizes: Vec<usize> = Class::for_items().map(Class::slot_bytes).collect();
+        let sizes: Vec<usize> = Class::all().map(Class::slot_bytes).collect();
         assert_eq!([sizes[0], sizes[1], sizes[30], sizes[31], sizes[54]], [32, 48, 512, 528, 2048]);
     }
 }

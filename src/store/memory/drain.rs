@@ -17,14 +17,7 @@ impl Memory {
             && let Some(page) = self.begin_emptying_a_page()
         {
             for old in self.taken_in(page).collect::<Vec<_>>() {
-                let cut = self.cut_of(old);
-                let new = self.take(cut);
-                self.copy_slot(old, new);
-                if cut.holds_chunks() {
-                    self.rejoin_chunk(new);
-                } else {
-                    self.rejoin_chain(new);
-                }
+                self.move_slot(old);
             }
             self.add_spare(page);
         }

@@ -78,7 +78,7 @@ impl Layout {
 
     #[inline]
     pub fn class(&self) -> Class {
-        Class::of(self.cut)
+        if self.is_chained() { Class::LARGE } else { Class::of(self.cut) }
     }
 
     #[inline]
@@ -164,7 +164,7 @@ impl<'a> Item<'a> {
 
     #[inline]
     pub fn class(&self) -> Class {
-        Class::of(self.cut)
+        self.memory.class_of(self.handle)
     }
 
     pub fn cas(&self) -> u64 {
@@ -254,6 +254,15 @@ impl Memory {
         Item { memory: self, handle, cut, slot, header: Header::at_start_of(slot) }
     }
 
+    #[inline(always)]
+    pub fn class_of(&self, item: Handle) -> Class {
+        if self.header(item).has(Mark::Chained) {
+            Class::LARGE
+        } else {
+            Class::of(self.cut_of(item))
+        }
+    }
+
     /// Fills a slot of the layout's cut. The caller owes [`Memory::attach`] if it is chained.
     #[inline]
     pub fn write_item(
@@ -292,10 +301,15 @@ impl Memory {
         self.free(handle);
     }
 
-    /// Mends the chain of an item that was copied to `handle`.
-    pub fn rejoin_chain(&mut self, handle: Handle) {
-        if self.header(handle).has(Mark::Chained) {
-            self.attach(handle, self.chain_of(handle));
+    /// Copies a slot of a page that is being emptied to another, and mends its links and holds.
+    pub fn move_slot(&mut self, old: Handle) -> Handle {
+        let new = self.take(self.cut_of(old));
+        self.copy_slot(old, new);
+        if self.is_chunk(old) {
+            self.rejoin_chunk(new);
+        } else if self.header(old).has(Mark::Chained) {
+            self.attach(new, self.chain_of(old));
         }
+        new
     }
 }

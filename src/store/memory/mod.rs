@@ -8,11 +8,14 @@ pub mod cut;
 mod drain;
 mod handle;
 pub mod header;
+mod holds;
 pub mod item;
 mod pages;
 mod plan;
 pub mod prefetch;
+mod sample;
 
 pub use access::{STRIP_BYTES, Strip};
 pub use handle::Handle;
+pub use holds::Hold;
 pub use pages::{Memory, PAGE_BOOKKEEPING_BYTES};

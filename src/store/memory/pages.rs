@@ -3,9 +3,12 @@
 use std::io;
 use std::ops::Range;
 
-use super::arena::Arena;
+use slab::Slab;
+
+use super::arena::{Arena, SMALLEST_SYSTEM_PAGE_BYTES};
 use super::cut::{CUTS, Cut, PAGE_BYTES};
 use super::handle::{Handle, Numbering};
+use super::holds::Held;
 use super::plan::Plan;
 
 const NO_SLOT: u16 = u16::MAX;
@@ -53,8 +56,11 @@ pub struct Memory {
     /// Resident pages after the last of `pages`, which were never used.
     fresh_pages: usize,
     released: Vec<u32>,
-    /// In chunks that only readers still need.
-    pub orphan_bytes: usize,
+    /// How much of the page after those is resident.
+    faulted_ahead_bytes: usize,
+    pub(super) holds: Slab<Held>,
+    /// In chunks that belong to no item.
+    pub(super) in_flight_bytes: usize,
 }
 
 impl Memory {
@@ -74,7 +80,9 @@ impl Memory {
             spare_pages: 0,
             fresh_pages: 0,
             released: Vec::new(),
-            orphan_bytes: 0,
+            faulted_ahead_bytes: 0,
+            holds: Slab::new(),
+            in_flight_bytes: 0,
         })
     }
 
@@ -83,6 +91,19 @@ impl Memory {
         let first = self.pages.len() + self.fresh_pages;
         fault_in(&mut self.arena, first * PAGE_BYTES..(first + pages) * PAGE_BYTES);
         self.fresh_pages += pages;
+    }
+
+    /// One page fault towards having a spare page. False if there is one. The caller has checked
+    /// the memory limit.
+    pub fn fault_in_ahead(&mut self) -> bool {
+        if self.spare_pages() > 0 || !self.released.is_empty() {
+            return false;
+        }
+        self.arena[self.pages.len() * PAGE_BYTES + self.faulted_ahead_bytes] = 0;
+        self.faulted_ahead_bytes =
+            (self.faulted_ahead_bytes + SMALLEST_SYSTEM_PAGE_BYTES) % PAGE_BYTES;
+        self.fresh_pages += usize::from(self.faulted_ahead_bytes == 0);
+        true
     }
 
     pub fn reach_bytes(&self) -> usize {
@@ -132,6 +153,19 @@ impl Memory {
     pub(super) fn cut_if_in_use(&self, page: u32) -> Option<Cut> {
         let (cut, position) = (self.cuts[page as usize], self.pages[page as usize].position);
         (self.pages_in(cut).get(position as usize) == Some(&page)).then_some(cut)
+    }
+
+    pub(super) fn cuts_in_use(&self) -> &[Cut] {
+        &self.cuts_in_use
+    }
+
+    /// For any handle that ever named a slot.
+    #[inline]
+    pub fn holds_an_item(&self, handle: Handle) -> bool {
+        let page = self.numbering.page(handle);
+        self.cut_if_in_use(page).is_some_and(|cut| !cut.holds_chunks())
+            && self.numbering.slot(handle) < self.pages[page as usize].carved.into()
+            && self.is_taken(handle)
     }
 
     pub fn item_cuts_in_use(&self) -> impl Iterator<Item = Cut> {
@@ -262,7 +296,7 @@ impl Memory {
     }
 
     /// Frees every slot but those kept, in a time that depends only on the number of those.
-    pub fn clear_but(&mut self, mut kept: Vec<Handle>) {
+    pub(super) fn clear_but(&mut self, mut kept: Vec<Handle>) {
         kept.sort_unstable_by_key(|handle| handle.0);
         let numbering = self.numbering;
         let by_page = || kept.chunk_by(|&a, &b| numbering.page(a) == numbering.page(b));
@@ -293,7 +327,7 @@ impl Memory {
 
     /// A random slot of a cut that has pages. It may be a free one.
     #[inline]
-    pub fn random_slot(&self, cut: Cut, random: u64) -> Handle {
+    pub(super) fn random_slot(&self, cut: Cut, random: u64) -> Handle {
         let below = |bound: usize, random: u32| ((bound as u64 * u64::from(random)) >> 32) as usize;
         let pages = &self.shelves[cut.index()].pages;
         let page = pages[below(pages.len(), random as u32)];
@@ -327,7 +361,7 @@ impl Memory {
 
     fn shelve_new_page(&mut self, cut: Cut) {
         let number = self.pop_spare().or_else(|| self.released.pop()).unwrap_or_else(|| {
-            self.fresh_pages = self.fresh_pages.saturating_sub(1);
+            (self.fresh_pages, self.faulted_ahead_bytes) = (self.fresh_pages.saturating_sub(1), 0);
             self.pages.push(Page::default());
             self.cuts.push(cut);
             self.pages.len() as u32 - 1

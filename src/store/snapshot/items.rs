@@ -2,13 +2,15 @@
 
 use super::format::{NO_DEADLINE, Record};
 use crate::common::time::Deadline;
+use crate::store::eviction::Evictor;
 use crate::store::index::Index;
 use crate::store::memory::cut::PAGE_BYTES;
-use crate::store::{Attributes, Handle, Item, Key, Mark, Store};
+use crate::store::room::slots_for;
+use crate::store::{Attributes, Handle, Item, Key, Mark, Old, Store};
 
 const SAVED_MARKS: [(Mark, u8); 3] = [(Mark::Fetched, 1), (Mark::Stale, 2), (Mark::Won, 4)];
-/// All are of one age, or else the most useful would be the oldest, as they come first.
-pub(super) const RESTORED_EPOCH: u16 = 0;
+/// Beside those: it is no longer fresh.
+const OLD_MARK: u8 = 8;
 
 impl Store {
     /// The live items, page by page.
@@ -46,14 +48,15 @@ impl Store {
 
     /// Gives the same for an item each time, and the least for the most useful.
     pub(super) fn uselessness(&self) -> impl Fn(&Item) -> f32 {
-        self.policy.strict_uselessness(&self.census)
+        self.evictor.uselessness_at_rest(&self.census)
     }
 
     #[inline(always)]
     pub(super) fn record_of(&self, item: &Item) -> Record {
+        let marks = SAVED_MARKS.iter().map(|&(mark, bit)| bit * u8::from(item.has(mark)));
         Record {
             key_len: item.key().len() as u8,
-            marks: SAVED_MARKS.iter().map(|&(mark, bit)| bit * u8::from(item.has(mark))).sum(),
+            marks: marks.sum::<u8>() | if self.evictor.is_fresh(item) { 0 } else { OLD_MARK },
             reads: item.reads(),
             flags: item.flags(),
             value_len: item.value().len() as u32,
@@ -63,12 +66,19 @@ impl Store {
         }
     }
 
-    /// Within the item limit, and without evicting.
+    /// Within the item limit. What came earlier is worth more, and is evicted only for a reserve.
     #[inline]
-    pub(super) fn can_restore(&mut self, record: &Record) -> bool {
-        let (key_len, value_len) = (usize::from(record.key_len), record.value_len as usize);
-        value_len <= self.max_value_bytes(key_len, record.flags)
-            && self.squeeze_in(&self.memory.layout(key_len, value_len, record.flags))
+    pub(super) fn can_restore(&mut self, key: &[u8], record: &Record) -> bool {
+        let value_len = record.value_len as usize;
+        if value_len > self.max_value_bytes(key.len(), record.flags) {
+            return false;
+        }
+        let layout = self.memory.layout(key.len(), value_len, record.flags);
+        self.squeeze_in(&layout) || {
+            self.evictor.restart_ages(self.now);
+            self.evictor.reserves.protects(key)
+                && self.make_room_for(&slots_for(layout.cut, layout.chained_bytes))
+        }
     }
 
     /// A tight loop for each step keeps the most misses under way at once.
@@ -90,10 +100,18 @@ impl Store {
         // An item saved under -C has no CAS, and zero would never match.
         let cas = self.next_cas(Some(cas).filter(|&cas| cas != 0));
         let attributes = Attributes { flags: record.flags, deadline, cas };
-        let Ok(handle) = self.put(key, value, attributes, self.locate(key)) else { return };
+        let Ok(handle) =
+            self.put(key, value, attributes, self.locate(key).map_or(Old::None, Old::Outdated))
+        else {
+            return;
+        };
         let accessed = self.now.uptime_secs().wrapping_sub(u64::from(record.idle_secs) + down_secs);
         let mut header = self.memory.header_mut(handle);
-        header.set_use(record.reads, RESTORED_EPOCH, accessed);
+        header.set_use(
+            record.reads,
+            Evictor::epoch_for_restart(record.marks & OLD_MARK == 0),
+            accessed,
+        );
         for (mark, bit) in SAVED_MARKS {
             header.set_mark(mark, record.marks & bit != 0);
         }

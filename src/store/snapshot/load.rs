@@ -9,7 +9,6 @@ use super::format::{
     WRONG_CHECKSUM,
 };
 use super::input::Input;
-use super::items::RESTORED_EPOCH;
 use crate::common::time::{Deadline, Now};
 use crate::limits::MIB;
 use crate::store::Store;
@@ -35,7 +34,9 @@ impl Downtime {
     fn deadline(&self, remaining_ms: u64) -> Deadline {
         match remaining_ms {
             NO_DEADLINE => Deadline::NEVER,
-            _ => self.now.after_ms(remaining_ms.saturating_sub(self.ms)),
+            _ if remaining_ms <= self.ms => Deadline::PAST,
+            // It has had its millisecond taken off already.
+            _ => self.now.after_ms(remaining_ms - self.ms + 1),
         }
     }
 }
@@ -50,11 +51,11 @@ struct Loader<'a> {
 impl Loader<'_> {
     /// The deadline of an item that is to be restored. Counts it in any case.
     #[inline(always)]
-    fn admit(&mut self, record: &Record) -> Option<Deadline> {
+    fn admit(&mut self, key: &[u8], record: &Record) -> Option<Deadline> {
         let deadline = self.downtime.deadline(record.remaining_ms);
         if deadline.min(self.flush_at).has_passed(self.downtime.now) {
             self.loaded.expired += 1;
-        } else if self.store.can_restore(record) {
+        } else if self.store.can_restore(key, record) {
             return Some(deadline);
         } else {
             self.loaded.left_out += 1;
@@ -76,7 +77,7 @@ impl Loader<'_> {
         }
         self.store.prefetch_for_restore(batch.iter().map(|(_, key, _)| key));
         for (record, key, value) in &batch {
-            if let Some(deadline) = self.admit(record) {
+            if let Some(deadline) = self.admit(key.bytes, record) {
                 self.store.restore((*key, value), record, deadline, self.downtime.ms / 1000);
                 self.loaded.items += 1;
             }
@@ -89,7 +90,9 @@ impl Loader<'_> {
             let record = Record::decode(&input.peek()?)
                 .ok_or(LoadError::Damaged("an item has an impossible size"))?;
             // Only an item that will be kept may make the buffer grow.
-            if self.admit(&record).is_none() {
+            let head_bytes = Record::BYTES + usize::from(record.key_len);
+            input.require(head_bytes)?;
+            if self.admit(&input.buffered()[Record::BYTES..head_bytes], &record).is_none() {
                 input.skip(record.whole_bytes())?;
                 continue;
             }
@@ -119,11 +122,10 @@ impl Store {
             let bytes = usual.memory_bytes + 4 * MIB + usual.memory_bytes / 64;
             self.set_memory_limit(bytes.min(self.memory.reach_bytes())).map_err(LoadError::Io)?;
         }
-        // What comes first is worth most, so nothing is evicted for what comes later.
-        self.settings.evicts = false;
         let loaded = self.load_after_version(&mut input);
-        self.settings = usual;
-        self.policy.return_to(RESTORED_EPOCH);
+        self.set_memory_limit(usual.memory_bytes).map_err(LoadError::Io)?;
+        // Or else the most useful would be the oldest, as they come first.
+        self.evictor.restart_ages(self.now);
         self.reset_events();
         loaded
     }
@@ -137,10 +139,12 @@ impl Store {
         let flush_at = downtime.deadline(preamble.flush_in_ms);
         let mut loader = Loader { store: self, downtime, flush_at, loaded: Loaded::default() };
         loader.load_items(input)?;
-        let (loaded, checksum) = (loader.loaded, input.checksum().to_le_bytes());
+        let (mut loaded, checksum) = (loader.loaded, input.checksum().to_le_bytes());
         if input.take::<CHECKSUM_BYTES>()? != checksum || input.has(1)? {
             return Err(WRONG_CHECKSUM);
         }
+        let evicted = self.events.total(|class| class.evicted);
+        (loaded.items, loaded.left_out) = (loaded.items - evicted, loaded.left_out + evicted);
         self.flush(flush_at);
         Ok(loaded)
     }

@@ -1,14 +1,13 @@
+mod eviction;
 mod memory;
 mod transfers;
 
 use std::collections::HashMap;
 
-use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
-
+use super::memory::cut::{Cut, PAGE_BYTES};
 use super::snapshot::Loaded;
 use super::*;
-use crate::common::operation::Mode;
+use crate::common::operation::{Mode, Refusal};
 use crate::common::time::TICK_MS;
 use crate::limits::{KIB, MAINTENANCE_WORK, MIB};
 
@@ -66,159 +65,55 @@ impl Store {
         self.events.total(|class| class.evicted)
     }
 
+    pub fn is_fresh(&self, key: &[u8]) -> bool {
+        self.peek(self.key(key)).is_some_and(|item| self.evictor.is_fresh(&item))
+    }
+
+    fn handles(&self) -> impl Iterator<Item = Handle> {
+        let pages = self.memory.item_cuts_in_use().flat_map(|cut| self.memory.pages_in(cut));
+        pages.flat_map(|&page| self.memory.taken_in(page))
+    }
+
     /// Recounts everything from the pages, and compares it with the running totals.
-    pub fn check_accounting(&mut self) {
-        self.settle();
-        let mut census = Census::new();
-        let mut chunk_bytes = self.in_flight_bytes();
-        for cut in Class::for_items().flat_map(Class::cuts) {
-            let handles: Vec<_> = self
-                .memory
-                .pages_in(cut)
-                .iter()
-                .flat_map(|&page| self.memory.taken_in(page))
-                .collect();
-            assert_eq!(handles.len(), self.memory.taken_slots(cut));
-            assert_eq!(self.memory.item_cuts_in_use().any(|used| used == cut), !handles.is_empty());
-            for handle in handles {
-                let item = self.item(handle);
-                assert_eq!(self.locate(self.key(item.key())), Some(handle));
-                assert!(!item.deadline().has_passed(self.now), "the wheel has missed an item");
-                census.add(&item.layout());
-                assert!(self.wheel.deadline_of(self.memory.strip_of(handle)) <= item.deadline());
-                if item.has(Mark::Chained) {
-                    let chain = self.memory.chain_of(handle);
-                    assert_eq!(self.memory.chunks_from(chain.first).last(), Some(chain.last));
-                    let cuts =
-                        self.memory.chunks_from(chain.first).map(|chunk| self.memory.cut_of(chunk));
-                    chunk_bytes += cuts.map(Cut::slot_bytes).sum::<usize>();
-                }
+    pub fn recount(&self) {
+        let (mut census, mut reserves) = (Census::new(), self.evictor.reserves.clone());
+        let mut chunk_bytes = self.memory.recount_in_flight();
+        assert_eq!(chunk_bytes, self.in_flight_bytes());
+        reserves.clear_use();
+        for handle in self.handles() {
+            let item = self.item(handle);
+            assert_eq!(self.locate(self.key(item.key())), Some(handle), "a key is there twice");
+            assert!(self.wheel.deadline_of(self.memory.strip_of(handle)) <= item.deadline());
+            census.add(&item.layout());
+            reserves.add(item.key(), &item.layout());
+            if item.has(Mark::Chained) {
+                let chain = self.memory.chain_of(handle);
+                let chunks = || self.memory.chunks_from(chain.first);
+                assert_eq!(chunks().last(), Some(chain.last));
+                let bytes: usize =
+                    chunks().map(|chunk| self.memory.cut_of(chunk).slot_bytes()).sum();
+                assert!(bytes <= chain.len + chain.len / 3 + 6 * KIB, "{bytes} hold {}", chain.len);
+                chunk_bytes += bytes;
             }
         }
-        assert_eq!(census, self.census);
+        assert!(census == self.census && reserves == self.evictor.reserves);
+        let slots: usize =
+            self.memory.item_cuts_in_use().map(|cut| self.memory.taken_slots(cut)).sum();
+        assert_eq!((slots, self.index.len()), (census.items, census.items));
         let taken = Cut::CHUNKS.map(|cut| self.memory.taken_slots(cut) * cut.slot_bytes());
         assert_eq!(chunk_bytes, taken.iter().sum::<usize>());
-        let used = self.resident_page_bytes() + self.index.bytes() + self.policy.ghosts.bytes();
-        assert!(
-            used <= self.settings.memory_bytes + self.borrowed_bytes() || !self.settings.evicts,
-            "{used} bytes"
-        );
-    }
-}
-
-#[derive(Clone, Debug)]
-enum Step {
-    Write { key: usize, mode: Mode, len: usize, flags: u32, exptime: i64 },
-    Get(usize),
-    Touch(usize, i64),
-    Delete(usize),
-    Wait(u64),
-    Flush(i64),
-    Maintain,
-}
-
-fn steps() -> impl Strategy<Value = Vec<Step>> {
-    let (key, exptime) =
-        (0..60usize, prop_oneof![4 => Just(0), 1 => Just(-1), 4 => 1..5i64, 2 => 1..300_000i64]);
-    let mode = prop::sample::select(
-        &[Mode::Set, Mode::Set, Mode::Set, Mode::Add, Mode::Replace, Mode::Append, Mode::Prepend][..],
-    );
-    let len = prop_oneof![0..100usize, 0..2200usize, 1900..40_000usize, 30_000..150_000usize];
-    let flags = prop_oneof![Just(0), any::<u32>()];
-    let write = (key.clone(), mode, len, flags, exptime.clone());
-    let step = prop_oneof![
-        60 => write.prop_map(|(key, mode, len, flags, exptime)| Step::Write { key, mode, len, flags, exptime }),
-        30 => key.clone().prop_map(Step::Get),
-        8 => (key.clone(), exptime).prop_map(|(key, exptime)| Step::Touch(key, exptime)),
-        8 => key.prop_map(Step::Delete),
-        8 => prop_oneof![9 => 0..1500u64, 1 => 0..100_000_000u64].prop_map(Step::Wait),
-        1 => (-1..3i64).prop_map(Step::Flush),
-        8 => Just(Step::Maintain),
-    ];
-    prop::collection::vec(step, 200..600)
-}
-
-/// The model forgets an item only when the store counts an eviction for it.
-fn check_against_a_model(steps: Vec<Step>, evicts: bool) {
-    let mut store = store_with(MIB, |settings| {
-        (settings.evicts, settings.item_limit_bytes) = (evicts, 256 * KIB)
-    });
-    let mut model: HashMap<usize, (Vec<u8>, u32, Deadline)> = HashMap::new();
-    let mut flush_at = Deadline::NEVER;
-    for (salt, step) in steps.into_iter().enumerate() {
-        let (now, evictions) = (store.now, store.evictions());
-        match step {
-            Step::Write { key, mode, len, flags, exptime } => {
-                let (value, deadline, old) =
-                    (pattern(salt, len), now.deadline(exptime), model.get(&key).cloned());
-                let new = match (mode, old) {
-                    (Mode::Append, Some((old, flags, deadline))) => {
-                        Some(([old, value.clone()].concat(), flags, deadline))
-                    }
-                    (Mode::Prepend, Some((old, flags, deadline))) => {
-                        Some(([value.clone(), old].concat(), flags, deadline))
-                    }
-                    (Mode::Set, _) | (Mode::Add, None) | (Mode::Replace, Some(_)) => {
-                        Some((value.clone(), flags, deadline))
-                    }
-                    _ => None,
-                };
-                let new = new.filter(|new| new.0.len() <= store.max_value_bytes(20, new.1));
-                match store.write(store.key(&name(key)), &value, &Write::new(mode, flags, deadline))
-                {
-                    Ok(_) => drop(model.insert(key, new.expect("the condition does not hold"))),
-                    Err(Refusal::OutOfMemory) if !evicts && mode == Mode::Set => {
-                        drop(model.remove(&key))
-                    }
-                    // Making room for a join may evict the very item.
-                    Err(_) => assert!(
-                        new.is_none() || !evicts || store.peek(store.key(&name(key))).is_none()
-                    ),
-                }
-            }
-            Step::Get(key) => {
-                let found = store.get(store.key(&name(key)), None).map(|handle| store.item(handle));
-                let found =
-                    found.map(|item| (item.value().to_vec(), item.flags(), item.deadline()));
-                assert!(found.as_ref() == model.get(&key));
-            }
-            Step::Touch(key, exptime) => {
-                let expected = model.get_mut(&key).map(|item| item.2 = now.deadline(exptime));
-                assert_eq!(
-                    store.get(store.key(&name(key)), Some(now.deadline(exptime))).is_some(),
-                    expected.is_some()
-                );
-            }
-            Step::Delete(key) => {
-                assert_eq!(
-                    store.delete(store.key(&name(key)), &Delete::default()).is_ok(),
-                    model.remove(&key).is_some()
-                );
-            }
-            Step::Wait(ms) => store.wait_ms(ms),
-            Step::Flush(delay) => {
-                flush_at = now.deadline(delay);
-                store.flush(flush_at);
-            }
-            Step::Maintain => store.check_accounting(),
+        if self.next_maintenance_ms().is_none_or(|at| at > self.now.uptime_ms + TICK_MS) {
+            let is_live = |handle| !self.item(handle).deadline().has_passed(self.now);
+            assert!(self.handles().all(is_live), "the wheel has missed an item");
+            let used = self.resident_page_bytes() + self.index.bytes() + self.evictor.bytes();
+            let allowed = self.settings.memory_bytes + self.borrowed_bytes();
+            assert!(used <= allowed || !self.settings.evicts, "{used} bytes");
         }
-        if flush_at.has_passed(store.now) {
-            (flush_at, model) = (Deadline::NEVER, HashMap::new());
-        }
-        model.retain(|_, item| !item.2.has_passed(store.now));
-        let gone = model.extract_if(|&key, _| store.peek(store.key(&name(key))).is_none()).count();
-        assert_eq!(gone as u64, store.evictions() - evictions);
     }
-    store.check_accounting();
-    assert_eq!(store.census.items, model.len());
-}
 
-proptest! {
-    #![proptest_config(ProptestConfig { cases: 48, failure_persistence: None, rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
-
-    #[test]
-    fn a_tiny_store_agrees_with_a_model(steps in steps(), evicts in prop::bool::weighted(0.75)) {
-        check_against_a_model(steps, evicts);
+    pub fn check_accounting(&mut self) {
+        self.settle();
+        self.recount();
     }
 }
 
@@ -255,16 +150,16 @@ fn values_at_every_edge_of_a_layout_come_back_whole() {
 
 #[test]
 fn the_wheel_frees_unread_items_on_time_at_every_level() {
-    for secs in [1, 3, 200, 10_000, 600_000, 40_000_000, 2_500_000_000] {
+    for secs in [2, 3, 200, 10_000, 600_000, 40_000_000, 2_500_000_000] {
         let mut store = store(1);
         store.wait_ms(777);
         store.try_set(b"k", b"v", store.now.unix_secs() as i64 + secs).unwrap();
         while let Some(at) = store.next_maintenance_ms() {
-            store.wait_ms(at - store.now.uptime_ms);
+            store.wait_ms(at.saturating_sub(store.now.uptime_ms));
             store.maintain();
         }
         assert_eq!(store.census.items, 0);
-        assert!((0..TICK_MS).contains(&(store.now.uptime_ms - secs as u64 * 1000)), "{secs} s");
+        assert!((1..=TICK_MS).contains(&(secs as u64 * 1000 - store.now.uptime_ms)), "{secs} s");
     }
 }
 

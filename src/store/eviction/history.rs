@@ -9,26 +9,26 @@ use crate::store::index::hashing::Hash;
 use crate::store::memory::arena::Arena;
 use crate::store::memory::header::MAX_READS;
 
-/// A fingerprint above the bits of a [`Ghost`]. Zero is empty.
+/// A fingerprint above the bits of a [`Past`]. Zero is empty.
 type Entry = u16;
 const WAYS: usize = 4;
 const BUCKET_BYTES: usize = size_of::<u64>();
 const EVICTED_BIT: Entry = MAX_READS as Entry + 1;
-const GHOST_MASK: Entry = 2 * EVICTED_BIT - 1;
+const PAST_MASK: Entry = 2 * EVICTED_BIT - 1;
 /// Keys that left longer ago say little about the present.
-const GHOSTS_PER_ITEM: usize = 2;
+const KEYS_PER_ITEM: usize = 2;
 /// The table takes at most 1/64 of the memory limit.
 const LIMIT_BYTES_PER_BUCKET: usize = 64 * BUCKET_BYTES;
 const MIN_BUCKETS: usize = 64;
 
 #[derive(Clone, Copy, Default, PartialEq)]
-pub struct Ghost {
+pub struct Past {
     pub reads: u8,
     /// And has not been asked for since.
     pub was_evicted: bool,
 }
 
-pub struct Ghosts {
+pub struct History {
     table: Arena,
     buckets: usize,
     wanted_buckets: usize,
@@ -36,18 +36,18 @@ pub struct Ghosts {
 }
 
 fn fingerprint(hash: Hash) -> Entry {
-    (hash.low() as Entry & !GHOST_MASK).max(GHOST_MASK + 1)
+    (hash.low() as Entry & !PAST_MASK).max(PAST_MASK + 1)
 }
 
 fn max_buckets(limit_bytes: usize) -> usize {
     (limit_bytes / LIMIT_BYTES_PER_BUCKET).max(MIN_BUCKETS)
 }
 
-impl Ghosts {
-    pub fn new(limit_bytes: usize) -> io::Result<Ghosts> {
+impl History {
+    pub fn new(limit_bytes: usize) -> io::Result<History> {
         let max_buckets = max_buckets(limit_bytes);
         let table = Arena::new(max_buckets * BUCKET_BYTES)?;
-        Ok(Ghosts { table, buckets: MIN_BUCKETS, wanted_buckets: MIN_BUCKETS, max_buckets })
+        Ok(History { table, buckets: MIN_BUCKETS, wanted_buckets: MIN_BUCKETS, max_buckets })
     }
 
     pub fn set_limit(&mut self, limit_bytes: usize) -> io::Result<()> {
@@ -63,7 +63,7 @@ impl Ghosts {
     }
 
     pub fn fit_to(&mut self, items: usize) {
-        self.wanted_buckets = (items * GHOSTS_PER_ITEM / WAYS).clamp(MIN_BUCKETS, self.max_buckets);
+        self.wanted_buckets = (items * KEYS_PER_ITEM / WAYS).clamp(MIN_BUCKETS, self.max_buckets);
         self.shrink_to(self.wanted_buckets + self.wanted_buckets / 4);
     }
 
@@ -74,31 +74,31 @@ impl Ghosts {
 
     /// Forgets a key, and returns what was known of it.
     #[inline]
-    pub fn take(&mut self, hash: Hash) -> Ghost {
+    pub fn take(&mut self, hash: Hash) -> Past {
         let bucket = self.bucket_of(hash);
         let entries = self.read(bucket);
         let entry_at = |shift: u32| (entries >> shift) as Entry;
         let mut shifts = (0..WAYS as u32).map(|way| way * Entry::BITS);
-        let Some(shift) = shifts.find(|&shift| entry_at(shift) & !GHOST_MASK == fingerprint(hash))
+        let Some(shift) = shifts.find(|&shift| entry_at(shift) & !PAST_MASK == fingerprint(hash))
         else {
-            return Ghost::default();
+            return Past::default();
         };
         let newer = (1 << shift) - 1;
         self.write(bucket, entries & newer | entries >> Entry::BITS & !newer);
         let entry = entry_at(shift);
-        Ghost { reads: entry as u8 & MAX_READS, was_evicted: entry & EVICTED_BIT != 0 }
+        Past { reads: entry as u8 & MAX_READS, was_evicted: entry & EVICTED_BIT != 0 }
     }
 
     /// For a key that it does not hold.
     #[inline]
-    pub fn put(&mut self, hash: Hash, ghost: Ghost) {
+    pub fn put(&mut self, hash: Hash, past: Past) {
         if self.buckets < self.wanted_buckets {
             // Which of the twin's keys belong here is not known, so both keep all of them.
             self.write(self.buckets, self.read(self.buckets - (1 << self.buckets.ilog2())));
             self.buckets += 1;
         }
-        let evicted = if ghost.was_evicted { EVICTED_BIT } else { 0 };
-        let entry = fingerprint(hash) | evicted | Entry::from(ghost.reads);
+        let evicted = if past.was_evicted { EVICTED_BIT } else { 0 };
+        let entry = fingerprint(hash) | evicted | Entry::from(past.reads);
         let bucket = self.bucket_of(hash);
         self.write(bucket, self.read(bucket) << Entry::BITS | u64::from(entry));
     }
@@ -136,14 +136,14 @@ mod tests {
     #[test]
     fn keys_outlast_the_growth_of_the_table_and_are_taken_once() {
         let hash = |n: usize| KeyHasher::new(Some(1)).hash(&n.to_le_bytes());
-        let ghost = |n: usize| Ghost { reads: 1 + (n % 7) as u8, was_evicted: n % 3 == 1 };
-        let mut ghosts = Ghosts::new(64 << 20).unwrap();
-        ghosts.fit_to(100_000);
-        assert_eq!(ghosts.bytes(), MIN_BUCKETS * BUCKET_BYTES);
-        (0..5000).for_each(|n| ghosts.put(hash(n), ghost(n)));
-        assert!((0..5000).filter(|&n| ghosts.take(hash(n)) == ghost(n)).count() > 3500);
-        assert!((0..5000).filter(|&n| ghosts.take(hash(n)).reads != 0).count() < 10);
-        ghosts.fit_to(0);
-        assert!(ghosts.bytes() < 2 * MIN_BUCKETS * BUCKET_BYTES);
+        let past = |n: usize| Past { reads: 1 + (n % 7) as u8, was_evicted: n % 3 == 1 };
+        let mut history = History::new(64 << 20).unwrap();
+        history.fit_to(100_000);
+        assert_eq!(history.bytes(), MIN_BUCKETS * BUCKET_BYTES);
+        (0..5000).for_each(|n| history.put(hash(n), past(n)));
+        assert!((0..5000).filter(|&n| history.take(hash(n)) == past(n)).count() > 3500);
+        assert!((0..5000).filter(|&n| history.take(hash(n)).reads != 0).count() < 10);
+        history.fit_to(0);
+        assert!(history.bytes() < 2 * MIN_BUCKETS * BUCKET_BYTES);
     }
 }

@@ -1,0 +1,316 @@
+//! The whole server in a small world, from wire bytes to wire bytes, against a plain model.
+//!
+//! The server reports the order in which it ran requests, and the model runs them in that order.
+//! `EBBCACHE_SEEDS=A..B` runs other seeds, and replays a failure.
+
+mod actor;
+mod model;
+mod plan;
+mod requests;
+
+use std::collections::BTreeMap;
+
+use fastrand::Rng;
+
+use super::world::{Client, World, below_one_of};
+use crate::common::probe::{EVENTS, Event, SCALE};
+use crate::limits::{KIB, MAX_UDP_REPLY_BYTES, UDP_BATCH_DATAGRAMS};
+use crate::protocol::Protocol;
+use crate::protocol::frame::Replies;
+use crate::protocol::watch::NO_CONNECTION;
+use crate::service::DatagramRun;
+use crate::store::{Reserve, ReserveSize};
+use actor::Actor;
+use model::{Model, Report};
+use plan::{Plan, RESERVE, pick};
+use requests::{Command, Form};
+
+const STEPS: usize = 2500;
+/// What a run of seeds must have met, beside each [`Rare`](crate::common::probe::Rare) state.
+const STATES: [&str; 19] = [
+    "HashesCollide",
+    "ShardRebuilt",
+    "ShardDropped",
+    "ItemMoved",
+    "HeldChunkMoved",
+    "ValueOutlivesItem",
+    "FlushSparesChunks",
+    "PrependUnderReader",
+    "GroupPostponed",
+    "ReadAhead",
+    "ConnectionGivenUp",
+    "UploadGivenUp",
+    "NoRoom",
+    "DropsOutdated",
+    "evicted when old",
+    "evicted when fresh",
+    "evicted beyond a reserve",
+    "a stop with replies unread",
+    "a datagram answered",
+];
+
+type Counts = BTreeMap<String, usize>;
+
+struct Connected {
+    client: Client,
+    actor: Actor,
+    is_binary: bool,
+    paused_until_turn: u64,
+    has_left: bool,
+    /// The turn since which a small request has waited, with nothing before it.
+    asked_in_turn: Option<u64>,
+}
+
+#[derive(Default)]
+struct Udp {
+    actor: Actor,
+    batch: Vec<Vec<u8>>,
+    run: DatagramRun,
+}
+
+struct Simulation<'a> {
+    plan: Plan,
+    random: Rng,
+    world: World,
+    model: Model,
+    /// By the server's id.
+    connected: BTreeMap<usize, Connected>,
+    udp: Udp,
+    counts: &'a mut Counts,
+}
+
+impl Simulation<'_> {
+    fn count(&mut self, state: &str) {
+        *self.counts.entry(state.into()).or_default() += 1;
+    }
+
+    fn connect(&mut self) {
+        let client = self.world.connect(pick(&mut self.random, &[0, 100, 100_000]));
+        client.give_kernel_buffers(pick(&mut self.random, &[0, 3 * KIB, 40 * KIB]));
+        let (actor, is_binary) = (Actor::default(), self.random.usize(..3) == 0);
+        let connected = Connected {
+            client,
+            actor,
+            is_binary,
+            paused_until_turn: 0,
+            has_left: false,
+            asked_in_turn: None,
+        };
+        self.connected.insert(connected.client.id, connected);
+    }
+
+    fn act(&mut self) {
+        let Simulation { plan, random, world, model, .. } = self;
+        let place = random.usize(..self.connected.len());
+        let it = self.connected.values_mut().nth(place).expect("it is below their number");
+        let amount = 1 + below_one_of(&[10, 3000, 60_000, 600_000, 600_000], random);
+        match random.usize(..1000) {
+            _ if it.paused_until_turn > world.turns => {}
+            choice if choice < plan.pauses => {
+                it.paused_until_turn = world.turns + random.u64(..800)
+            }
+            0..550 if !it.has_left => {
+                let is_idle = it.actor.requests_ahead() == 0;
+                for _ in 0..=below_one_of(&[1, 1, 4, 40], random) {
+                    if it.actor.requests_ahead() < 100 {
+                        plan.requests(random, it.is_binary, model)
+                            .into_iter()
+                            .for_each(|request| it.actor.plan(request));
+                    }
+                }
+                let len = amount.min(it.actor.unsent.len());
+                let is_small = is_idle && len < 600 && len == it.actor.unsent.len();
+                it.asked_in_turn = it.asked_in_turn.or(is_small.then_some(world.turns));
+                it.actor.arrived_bytes +=
+                    world.send(&it.client, &Vec::from_iter(it.actor.unsent.drain(..len)));
+            }
+            0..992 => _ = it.actor.check(&world.receive(&it.client, amount), model),
+            choice => {
+                it.has_left = true;
+                if choice < 996 { world.half_close(&it.client) } else { world.reset(&it.client) }
+            }
+        }
+    }
+
+    fn serve_datagrams(&mut self) {
+        let Udp { actor, batch, run } = &mut self.udp;
+        if run.answered() == batch.len() {
+            batch.clear();
+            run.restart(Protocol::Auto);
+            for _ in 0..below_one_of(&[1, 1, 1, 1, 1, UDP_BATCH_DATAGRAMS], &mut self.random) {
+                let requests = self.plan.requests(&mut self.random, false, &self.model);
+                let can_overflow = self.plan.config.store.item_limit_bytes > MAX_UDP_REPLY_BYTES;
+                let [request] = &requests[..] else { continue };
+                match request.command {
+                    Command::List | Command::Limit { .. } => continue,
+                    Command::Get { .. } | Command::Peek if can_overflow => continue,
+                    _ => actor.plan(request.clone()),
+                }
+                actor.arrived_bytes += actor.unsent.len();
+                batch.push(
+                    [0, 0, 0, 0, 0, 1, 0, 0].into_iter().chain(actor.unsent.drain(..)).collect(),
+                );
+            }
+        }
+        let (datagrams, mut replies) =
+            (Vec::from_iter(batch.iter().map(Vec::as_slice)), Replies::default());
+        self.world.hub.service.run_datagrams(run, &datagrams, &mut replies, self.world.now);
+        self.follow_events();
+        for reply in replies.datagrams {
+            self.udp.actor.check(&replies.bytes[reply.range][8..], &mut self.model);
+            self.count("a datagram answered");
+        }
+    }
+
+    fn follow_events(&mut self) {
+        let (mut served, mut report) = (NO_CONNECTION, Report::default());
+        for event in EVENTS.replace(Some(Vec::new())).expect("they are kept") {
+            match &event {
+                Event::Met(state) => self.count(&format!("{state:?}")),
+                Event::Evicted { key, .. }
+                    if self.plan.has_reserve && key.starts_with(RESERVE.0.as_bytes()) =>
+                {
+                    self.count("evicted beyond a reserve")
+                }
+                Event::Evicted { as_fresh: true, .. } => self.count("evicted when fresh"),
+                Event::Evicted { .. } => self.count("evicted when old"),
+                Event::Serves(_) | Event::Ran { .. } => {}
+                other => self.count(&format!("{other:?}")),
+            }
+            let connected = self.connected.get_mut(&served);
+            let has_ended =
+                connected.as_ref().is_some_and(|it| it.has_left || it.client.was_cut_off());
+            let actor = connected.map_or(&mut self.udp.actor, |it| {
+                it.asked_in_turn.take_if(|_| matches!(event, Event::Ran { .. }));
+                &mut it.actor
+            });
+            match event {
+                Event::Serves(id) => (served, report) = (id, Report::default()),
+                Event::NoRoom => report.has_no_room = true,
+                Event::UploadGivenUp => report.was_given_up = true,
+                Event::DropsOutdated => actor.note_dropped_outdated(&mut self.model),
+                Event::Ran { last_cas, stored_bytes } => actor.note_ran(
+                    &mut self.model,
+                    &Report { last_cas, stored_bytes, ..report },
+                    has_ended,
+                ),
+                Event::Evicted { key, as_fresh } => {
+                    assert!(self.plan.config.store.evicts, "an eviction under -M");
+                    self.model.evict(str::from_utf8(&key).unwrap(), as_fresh)
+                }
+                Event::Met(_) => {}
+            }
+        }
+    }
+
+    fn turn(&mut self) {
+        let work = self.world.turn();
+        assert!(work <= self.world.most_work(), "a turn took {work} units of work");
+        self.follow_events();
+        self.world.hub.service.store.recount();
+        let would_sleep = !self.world.hub.has_turns_to_give();
+        for it in self.connected.values_mut() {
+            let is_stuck = it.actor.whole_request().is_some() && it.client.can_take_replies();
+            assert!(!(is_stuck && would_sleep), "the loop would sleep on a whole request");
+            let waited = it.asked_in_turn.map_or(0, |turn| self.world.turns - turn) as usize;
+            assert!(!is_stuck || waited <= 4 * self.plan.clients, "a small request had to wait");
+        }
+        for (_, mut it) in self.connected.extract_if(.., |_, it| it.client.is_closed()) {
+            it.actor.check(&self.world.receive(&it.client, usize::MAX), &mut self.model);
+            it.actor.check_ending();
+            assert!(!it.actor.is_owed_a_reply() || it.client.was_cut_off(), "a reply was lost");
+        }
+    }
+
+    fn wait_ms(&mut self, ms: u64) {
+        let uptime_ms = self.model.wait_ms(ms);
+        self.world.now = self.world.now.plus_ms(uptime_ms - self.world.now.uptime_ms);
+    }
+
+    /// Clients that have paused stay so.
+    fn stop_and_start(&mut self) {
+        while self.udp.run.answered() < self.udp.batch.len() {
+            self.serve_datagrams();
+        }
+        if self
+            .connected
+            .values()
+            .any(|it| it.actor.is_owed_a_reply() && !it.client.can_take_replies())
+        {
+            self.count("a stop with replies unread");
+        }
+        self.world.hub.stop();
+        while !self.world.hub.has_stopped() {
+            self.wait_ms(if self.world.hub.has_turns_to_give() { 0 } else { 100 });
+            self.turn();
+            let turns = self.world.turns;
+            for it in self.connected.values_mut().filter(|it| it.paused_until_turn < turns) {
+                it.actor.check(&self.world.receive(&it.client, 50_000), &mut self.model);
+            }
+        }
+        std::mem::take(&mut self.connected).values().for_each(|it| it.actor.check_ending());
+        let left_out = self.world.restart(&self.plan.config);
+        EVENTS.set(Some(Vec::new()));
+        let store = &self.world.hub.service.store;
+        let is_there = |key: &str| store.peek(store.key(key.as_bytes())).is_some();
+        let gone: Vec<_> = self.model.keys().filter(|key| !is_there(key)).cloned().collect();
+        assert!(gone.len() as u64 <= left_out, "{gone:?} were lost in a restart");
+        gone.iter().for_each(|key| _ = self.model.remove(key));
+        assert_eq!(store.census().items, self.model.keys().count());
+        self.model.restart(store.stored_bytes(), |key| store.is_fresh(key.as_bytes()));
+    }
+
+    fn run(mut self) {
+        for _ in 0..STEPS {
+            while self.connected.len() < self.plan.clients {
+                self.connect();
+            }
+            (0..self.random.usize(..6)).for_each(|_| self.act());
+            match self.random.usize(..2000) {
+                0 => self.stop_and_start(),
+                1..5 => self.world.now.unix_ms = self.random.u64(..4_000_000_000_000),
+                5..200 => {
+                    let ms = below_one_of(&[3, 30, 600], &mut self.random);
+                    self.wait_ms(ms as u64)
+                }
+                _ => self.serve_datagrams(),
+            }
+            self.turn();
+        }
+        self.stop_and_start();
+    }
+}
+
+fn simulate(seed: u64, counts: &mut Counts) {
+    // Shown only if the test fails.
+    println!("seed {seed}");
+    let mut random = Rng::with_seed(seed);
+    let mut plan = Plan::draw(&mut random);
+    SCALE.set(plan.scale);
+    EVENTS.set(Some(Vec::new()));
+    let store = &mut plan.config.store;
+    let mut model = Model::default();
+    model.item_limit_bytes = store.item_limit_bytes;
+    model.limit_bytes = (store.memory_bytes, store.memory_bytes);
+    if plan.has_reserve {
+        let (prefix, share) = RESERVE;
+        store.reserves =
+            vec![Reserve { prefix: prefix.as_bytes().into(), size: ReserveSize::Share(share) }];
+        model.reserve = Some((prefix.into(), share));
+    }
+    let (world, connected, udp) = (World::with(&plan.config), BTreeMap::new(), Udp::default());
+    Simulation { plan, random, world, model, connected, udp, counts }.run();
+}
+
+#[test]
+fn every_reply_is_the_models_in_small_worlds() {
+    let chosen = std::env::var("EBBCACHE_SEEDS").ok();
+    let (first, end) = chosen
+        .as_deref()
+        .map_or(("0", "60"), |seeds| seeds.split_once("..").unwrap_or(("0", seeds)));
+    let mut counts = Counts::new();
+    (first.parse().unwrap()..end.parse().unwrap()).for_each(|seed| simulate(seed, &mut counts));
+    println!("{counts:#?}");
+    let never_met: Vec<_> = STATES.iter().filter(|&&state| !counts.contains_key(state)).collect();
+    assert!(never_met.is_empty(), "these seeds never met {never_met:?}");
+}

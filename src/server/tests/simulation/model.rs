@@ -1,0 +1,256 @@
+//! A plain cache. It drops a key only when the store reports an eviction that the promises allow.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::requests::{Command, Outcome, Request};
+use crate::common::operation::{Mode, Refusal, parse_counter};
+use crate::common::time::TICK_MS;
+use crate::limits::{ITEM_LIMIT_OVERHEAD_BYTES, MIB};
+
+/// An item's header, and the most that flags and a chain add to it.
+const HEADER_BYTES: (usize, usize) = (20, 16);
+/// A larger item is never a counter.
+const SLOT_BYTES: usize = 2048;
+/// The most that a slot's rounding and the index add to an item.
+const MOST_OVERHEAD_BYTES: usize = 540;
+
+#[derive(Clone, Default)]
+struct Item {
+    value: Vec<u8>,
+    flags: u32,
+    cas: u64,
+    expires_ms: Option<u64>,
+    /// The bytes that had been stored at its last use.
+    used_at: u64,
+}
+
+/// What the store said while it ran a request.
+#[derive(Default)]
+pub struct Report {
+    pub has_no_room: bool,
+    pub was_given_up: bool,
+    pub last_cas: u64,
+    pub stored_bytes: u64,
+}
+
+/// A listing that is under way.
+pub struct Listing {
+    prefix: String,
+    pub lasting: BTreeSet<String>,
+    pub ever_there: BTreeSet<String>,
+}
+
+#[derive(Default)]
+pub struct Model {
+    items: BTreeMap<String, Item>,
+    pub listings: slab::Slab<Listing>,
+    pub item_limit_bytes: usize,
+    /// The least and the most that `-m` has been.
+    pub limit_bytes: (usize, usize),
+    /// A prefix, and its share of `-m`.
+    pub reserve: Option<(String, f64)>,
+    now_ms: u64,
+    flush_ms: Option<u64>,
+    last_cas: u64,
+    stored_bytes: u64,
+    /// Each may bring deadlines forward by a tick.
+    restarts: u64,
+}
+
+impl Model {
+    pub fn cas_of(&self, key: &str) -> Option<u64> {
+        self.items.get(key).map(|item| item.cas)
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = &String> {
+        self.items.keys()
+    }
+
+    /// Returns the new time. It skips the tick before a deadline, in which either answer is right.
+    pub fn wait_ms(&mut self, ms: u64) -> u64 {
+        let deadlines = self.items.values().filter_map(|item| item.expires_ms).chain(self.flush_ms);
+        let deadlines: BTreeSet<u64> = deadlines.collect();
+        let early_ms = TICK_MS * (1 + self.restarts);
+        let skip =
+            |now_ms: u64, at: u64| if at <= now_ms + early_ms { now_ms.max(at) } else { now_ms };
+        self.now_ms = deadlines.into_iter().fold(self.now_ms + ms, skip);
+        self.expire();
+        self.now_ms
+    }
+
+    /// What is fresh stays so, but the store's count of bytes starts anew.
+    pub fn restart(&mut self, stored_bytes: u64, is_fresh: impl Fn(&str) -> bool) {
+        let quarter = self.limit_bytes.1 as u64 / 4;
+        let offset = self.stored_bytes;
+        for (key, item) in &mut self.items {
+            assert!(
+                is_fresh(key) || offset.wrapping_sub(item.used_at) >= self.limit_bytes.0 as u64 / 4
+            );
+            item.used_at =
+                if is_fresh(key) { stored_bytes } else { stored_bytes.wrapping_sub(quarter) };
+        }
+        (self.stored_bytes, self.restarts) = (stored_bytes, self.restarts + 1);
+    }
+
+    pub fn remove(&mut self, key: &str) -> bool {
+        self.listings.iter_mut().for_each(|(_, listing)| _ = listing.lasting.remove(key));
+        self.items.remove(key).is_some()
+    }
+
+    pub fn evict(&mut self, key: &str, as_fresh: bool) {
+        let age = |item: &Item| self.stored_bytes.wrapping_sub(item.used_at) as usize;
+        let item = self.items.get(key).unwrap_or_else(|| panic!("{key} was not there to evict"));
+        assert!(!self.is_surely_reserved(key), "{key} was evicted from its reserve");
+        assert!(as_fresh || age(item) >= self.limit_bytes.0 / 4, "{key} was evicted while fresh");
+        if as_fresh {
+            let (mut old_bytes, mut all_bytes) = (0, 0);
+            for (key, item) in &self.items {
+                let is_old = age(item) > self.limit_bytes.1 / 3 && !self.is_under_reserve(key);
+                old_bytes += if is_old { item.value.len() } else { 0 };
+                all_bytes += key.len() + item.value.len() + MOST_OVERHEAD_BYTES;
+            }
+            assert!(old_bytes <= all_bytes / 4, "{key} went while {old_bytes} bytes were old");
+        }
+        self.remove(key);
+    }
+
+    /// Returns its place among the listings.
+    pub fn begin_listing(&mut self, prefix: &str) -> usize {
+        let keys: BTreeSet<_> =
+            self.keys().filter(|key| key.starts_with(prefix)).cloned().collect();
+        self.listings.insert(Listing {
+            prefix: prefix.into(),
+            lasting: keys.clone(),
+            ever_there: keys,
+        })
+    }
+
+    /// Returns the reply, and whether the request was refused for its size or for lack of memory.
+    pub fn run(&mut self, request: &Request, report: &Report) -> (Vec<u8>, bool) {
+        let added = report.stored_bytes - self.stored_bytes;
+        let written = match &request.command {
+            Command::Store { value, .. } => value.len(),
+            _ => u64::MAX.ilog10() as usize + 1,
+        };
+        let most = HEADER_BYTES.0 + HEADER_BYTES.1 + request.key.len() + written;
+        assert!(added as usize <= most, "{added} bytes count as stored, of {most}");
+        self.stored_bytes = report.stored_bytes;
+        let outcome = self.apply(request, report).unwrap_or_else(Outcome::Refused);
+        let has_failed =
+            matches!(outcome, Outcome::Refused(Refusal::TooLarge | Refusal::OutOfMemory));
+        (request.reply(outcome), has_failed)
+    }
+
+    fn apply(&mut self, request: &Request, report: &Report) -> Result<Outcome<'_>, Refusal> {
+        let (key, now_ms) = (&request.key, self.now_ms);
+        let deadline = |ttl: u32| (ttl > 0).then_some(now_ms + u64::from(ttl) * 1000);
+        let (item_limit_bytes, stored_bytes) = (self.item_limit_bytes, self.stored_bytes);
+        let fits = |item: &Item| {
+            let flags_bytes = if item.flags == 0 { 0 } else { 4 };
+            ITEM_LIMIT_OVERHEAD_BYTES + flags_bytes + key.len() + item.value.len()
+                <= item_limit_bytes
+        };
+        match request.command {
+            Command::Get { touch, .. } => {
+                let item = self.use_item(key).ok_or(Refusal::NotFound)?;
+                item.expires_ms = touch.map_or(item.expires_ms, deadline);
+                Ok(Outcome::Hit { value: &item.value, flags: item.flags, cas: item.cas })
+            }
+            Command::Peek => {
+                let item = self.items.get(key).ok_or(Refusal::NotFound)?;
+                Ok(Outcome::Hit { value: &item.value, flags: item.flags, cas: item.cas })
+            }
+            Command::Store { mode, ref value, flags, ttl, if_cas } => {
+                let joins = matches!(mode, Mode::Append | Mode::Prepend);
+                let flags = if joins && request.form == super::Form::Binary { 0 } else { flags };
+                let expires_ms = deadline(ttl);
+                let new =
+                    Item { value: value.clone(), flags, cas: 0, expires_ms, used_at: stored_bytes };
+                if report.was_given_up {
+                    return Err(Refusal::OutOfMemory);
+                } else if !fits(&new) {
+                    return Err(Refusal::TooLarge);
+                }
+                let new = match (mode, self.use_item(key), if_cas) {
+                    (_, None, Some(_)) => return Err(Refusal::NotFound),
+                    (_, Some(old), Some(cas)) if cas != old.cas => return Err(Refusal::Exists),
+                    (Mode::Set, ..) | (Mode::Add, None, _) | (Mode::Replace, Some(_), _) => new,
+                    (Mode::Append, Some(old), _) => {
+                        Item { value: [&old.value[..], value].concat(), ..*old }
+                    }
+                    (Mode::Prepend, Some(old), _) => {
+                        Item { value: [&value[..], &old.value].concat(), ..*old }
+                    }
+                    _ => return Err(Refusal::NotStored),
+                };
+                if joins && (report.has_no_room || !fits(&new)) {
+                    return Err(Refusal::NotStored);
+                }
+                Ok(Outcome::Done { cas: self.put(key, new, report)? })
+            }
+            Command::Increment(delta) => {
+                let old = self.use_item(key).ok_or(Refusal::NotFound)?;
+                let bytes =
+                    HEADER_BYTES.0 + key.len() + old.value.len() + 4 * usize::from(old.flags != 0);
+                let number = parse_counter(&old.value).filter(|_| bytes <= SLOT_BYTES);
+                let number = number.ok_or(Refusal::NotNumeric)?.wrapping_add(delta);
+                let new = Item { value: number.to_string().into(), ..*old };
+                Ok(Outcome::Counted { number, cas: self.put(key, new, report)? })
+            }
+            Command::Delete if self.remove(key) => Ok(Outcome::Done { cas: 0 }),
+            Command::Delete => Err(Refusal::NotFound),
+            Command::Flush { delay } => {
+                self.flush_ms = deadline(delay).or(Some(now_ms));
+                self.expire();
+                Ok(Outcome::Done { cas: 0 })
+            }
+            Command::Limit { megabytes } => {
+                let (least, most) = self.limit_bytes;
+                self.limit_bytes = (least.min(megabytes * MIB), most.max(megabytes * MIB));
+                Ok(Outcome::Done { cas: 0 })
+            }
+            Command::List => unreachable!("its reply is no one string"),
+        }
+    }
+
+    fn use_item(&mut self, key: &str) -> Option<&mut Item> {
+        let item = self.items.get_mut(key)?;
+        item.used_at = self.stored_bytes;
+        Some(item)
+    }
+
+    fn put(&mut self, key: &str, item: Item, report: &Report) -> Result<u64, Refusal> {
+        if report.has_no_room {
+            return Err(Refusal::OutOfMemory);
+        }
+        assert!(report.last_cas > self.last_cas, "a CAS token was given out twice");
+        self.last_cas = report.last_cas;
+        self.items.insert(key.into(), Item { cas: report.last_cas, ..item });
+        for (_, listing) in self.listings.iter_mut().filter(|(_, it)| key.starts_with(&it.prefix)) {
+            listing.ever_there.insert(key.into());
+        }
+        Ok(report.last_cas)
+    }
+
+    fn expire(&mut self) {
+        let is_flushed = self.flush_ms.take_if(|at| *at <= self.now_ms).is_some();
+        let is_gone =
+            |item: &Item| is_flushed || item.expires_ms.is_some_and(|at| at <= self.now_ms);
+        let gone = self.items.iter().filter(|(_, item)| is_gone(item)).map(|(key, _)| key.clone());
+        gone.collect::<Vec<_>>().iter().for_each(|key| _ = self.remove(key));
+    }
+
+    fn is_under_reserve(&self, key: &str) -> bool {
+        self.reserve.as_ref().is_some_and(|(prefix, _)| key.starts_with(prefix))
+    }
+
+    fn is_surely_reserved(&self, key: &str) -> bool {
+        let items = self.items.iter().filter(|(key, _)| self.is_under_reserve(key));
+        let most_bytes =
+            items.map(|(key, item)| key.len() + item.value.len() + MOST_OVERHEAD_BYTES);
+        let share = self.reserve.as_ref().map_or(0.0, |reserve| reserve.1);
+        // Items with a deadline may linger, so only a reserve without them is judged.
+        self.is_under_reserve(key)
+            && (most_bytes.sum::<usize>() as f64) < share * self.limit_bytes.0 as f64
+    }
+}

@@ -1,0 +1,138 @@
+//! Memory that is promised to the keys with a prefix.
+
+use crate::store::memory::item::Layout;
+
+/// An item's share of the index in a full cache.
+const INDEX_BYTES: usize = 12;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Reserve {
+    pub prefix: Box<[u8]>,
+    pub size: ReserveSize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum ReserveSize {
+    Bytes(usize),
+    /// Of the memory limit, from 0 to 1.
+    Share(f64),
+}
+
+impl ReserveSize {
+    pub fn bytes(self, limit_bytes: usize) -> usize {
+        match self {
+            ReserveSize::Bytes(bytes) => bytes,
+            ReserveSize::Share(share) => (limit_bytes as f64 * share) as usize,
+        }
+    }
+}
+
+/// A reserve, and what has become of it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Account {
+    pub prefix: Box<[u8]>,
+    size: ReserveSize,
+    pub size_bytes: usize,
+    pub used_bytes: usize,
+    pub evictions: u64,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Reserves {
+    accounts: Vec<Account>,
+    /// Whether a prefix starts with each byte. It spares most keys the comparisons.
+    by_first_byte: [bool; 256],
+}
+
+/// What it takes of the memory limit, so that full reserves do fit.
+fn footprint(layout: &Layout) -> usize {
+    layout.cut.slot_bytes() + layout.chained_bytes + INDEX_BYTES
+}
+
+impl Reserves {
+    pub fn new(reserves: &[Reserve]) -> Reserves {
+        let mut by_first_byte = [false; 256];
+        let accounts = reserves.iter().map(|Reserve { prefix, size }| {
+            by_first_byte[usize::from(prefix[0])] = true;
+            Account {
+                prefix: prefix.clone(),
+                size: *size,
+                size_bytes: 0,
+                used_bytes: 0,
+                evictions: 0,
+            }
+        });
+        Reserves { accounts: accounts.collect(), by_first_byte }
+    }
+
+    pub fn accounts(&self) -> &[Account] {
+        &self.accounts
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.accounts.is_empty()
+    }
+
+    pub fn set_limit(&mut self, limit_bytes: usize) {
+        self.accounts.iter_mut().for_each(|it| it.size_bytes = it.size.bytes(limit_bytes));
+    }
+
+    /// The least limit of which they take at most three quarters.
+    pub fn least_limit_bytes(&self) -> usize {
+        let (bytes, share) =
+            self.accounts.iter().fold((0, 0.0), |(bytes, share), it| match it.size {
+                ReserveSize::Bytes(more) => (bytes + more, share),
+                ReserveSize::Share(more) => (bytes, share + more),
+            });
+        (bytes as f64 / (0.75 - share)) as usize
+    }
+
+    /// Whether the key's prefix is within its reserve.
+    #[inline]
+    pub fn protects(&self, key: &[u8]) -> bool {
+        self.id_of(key)
+            .is_some_and(|id| self.accounts[id].used_bytes <= self.accounts[id].size_bytes)
+    }
+
+    #[inline]
+    pub fn add(&mut self, key: &[u8], layout: &Layout) {
+        self.change(key, |account| account.used_bytes += footprint(layout));
+    }
+
+    #[inline]
+    pub fn subtract(&mut self, key: &[u8], layout: &Layout) {
+        self.change(key, |account| account.used_bytes -= footprint(layout));
+    }
+
+    #[inline]
+    pub fn note_eviction(&mut self, key: &[u8]) {
+        self.change(key, |account| account.evictions += 1);
+    }
+
+    pub fn clear_use(&mut self) {
+        self.accounts.iter_mut().for_each(|account| account.used_bytes = 0);
+    }
+
+    pub fn reset_evictions(&mut self) {
+        self.accounts.iter_mut().for_each(|account| account.evictions = 0);
+    }
+
+    #[inline(always)]
+    fn change(&mut self, key: &[u8], change: impl FnOnce(&mut Account)) {
+        if let Some(id) = self.id_of(key) {
+            change(&mut self.accounts[id]);
+        }
+    }
+
+    /// The longest matching prefix counts.
+    #[inline(always)]
+    fn id_of(&self, key: &[u8]) -> Option<usize> {
+        if self.is_empty() || !self.by_first_byte[usize::from(key[0])] {
+            return None;
+        }
+        let matches =
+            (0..self.accounts.len()).filter(|&id| key.starts_with(&self.accounts[id].prefix));
+        matches.max_by_key(|&id| self.accounts[id].prefix.len())
+    }
+}

@@ -1,0 +1,87 @@
+//! Items picked at random.
+
+use arrayvec::ArrayVec;
+
+use super::cut::Cut;
+use super::handle::Handle;
+use super::pages::Memory;
+use crate::limits::EVICTION_SAMPLES;
+
+const SAMPLES_PER_WORK: usize = 4;
+/// Most of a long chain's links are in the page table.
+const LINKS_PER_WORK: usize = 8;
+
+pub type Sample = ArrayVec<Handle, EVICTION_SAMPLES>;
+
+impl Memory {
+    /// The first `even` of them are any item with the same odds. The others are picked by their
+    /// memory, so that no size can hide among more numerous ones. A value in flight gives none.
+    pub fn random_items(&self, even: usize, random: &mut fastrand::Rng, work: &mut u64) -> Sample {
+        *work += (EVICTION_SAMPLES / SAMPLES_PER_WORK) as u64;
+        let mut sample = Sample::new();
+        let items_of = |cut: Cut| if cut.holds_chunks() { 0 } else { self.taken_slots(cut) };
+        self.add_random_slots(&mut sample, even, items_of, random);
+        self.add_random_slots(
+            &mut sample,
+            EVICTION_SAMPLES - even,
+            |cut| self.pages_of(cut),
+            random,
+        );
+        for slot in &mut sample {
+            if self.cut_of(*slot).slots_per_page() > 1 && !self.is_taken(*slot) {
+                *slot = self.taken_after(*slot);
+            }
+        }
+        if self.has_chunks() {
+            sample.retain(|&mut slot| !self.is_chunk(slot) || !self.is_in_flight(slot));
+            *work += (self.follow_to_items(&mut sample) / LINKS_PER_WORK) as u64;
+        }
+        sample
+    }
+
+    /// Each cut gives its share by `weight`.
+    #[inline(always)]
+    fn add_random_slots(
+        &self,
+        sample: &mut Sample,
+        count: usize,
+        weight: impl Fn(Cut) -> usize,
+        random: &mut fastrand::Rng,
+    ) {
+        let total = self.cuts_in_use().iter().map(|&cut| weight(cut)).sum::<usize>().max(1);
+        let mut credit = random.usize(..total);
+        for &cut in self.cuts_in_use() {
+            credit += weight(cut) * count;
+            while credit >= total {
+                credit -= total;
+                let slot = self.random_slot(cut, random.u64(..));
+                self.prefetch_header(slot);
+                sample.push(slot);
+            }
+        }
+    }
+
+    /// Walks all chains in step, so that their misses overlap. Returns the links followed.
+    fn follow_to_items(&self, slots: &mut Sample) -> usize {
+        let mut walks: ArrayVec<_, EVICTION_SAMPLES> =
+            slots.iter_mut().filter(|slot| self.is_chunk(**slot)).collect();
+        let mut links = 0;
+        while !walks.is_empty() {
+            links += walks.len();
+            walks.retain(|slot| {
+                **slot = self.next_in_chain(**slot);
+                self.prefetch_header(**slot);
+                self.is_chunk(**slot)
+            });
+        }
+        links
+    }
+
+    /// A chunk that is a whole page has its header elsewhere.
+    #[inline]
+    fn prefetch_header(&self, slot: Handle) {
+        if self.cut_of(slot).slots_per_page() > 1 {
+            self.prefetch_start(slot);
+        }
+    }
+}

@@ -1,0 +1,238 @@
+//! Getting memory back: by expiry, by packing pages and the index, and last by eviction.
+
+use super::eviction::{MAX_VICTIMS, Rank};
+use super::memory::PAGE_BOOKKEEPING_BYTES;
+use super::memory::cut::{Cut, PAGE_BYTES};
+use super::memory::item::{Layout, chunks_for};
+use super::wheel::WHEEL_BYTES_PER_PAGE;
+use super::{Handle, Mark, Store};
+use crate::common::operation::Refusal;
+use crate::common::probe::{self, Event, Rare, scale};
+use crate::common::time::{Deadline, TICK_MS};
+use crate::limits::VICTIMS_AHEAD;
+
+/// How many moves before its own an item's place in the index is prefetched.
+const MOVE_LEAD: usize = 8;
+/// The cost of a system call that unmaps memory.
+const RELEASE_WORK: u64 = 50;
+
+/// What a slot and a new chain take.
+pub(super) fn slots_for(cut: Cut, chain_bytes: usize) -> [(Cut, usize); 4] {
+    let [large, medium, small] = chunks_for(chain_bytes);
+    [large, medium, small, (cut, 1)]
+}
+
+impl Store {
+    /// Does a bounded amount of the work that no request waits for.
+    pub fn maintain(&mut self) {
+        let stop_at = self.work + scale().maintenance_work;
+        while self.work < stop_at && self.is_over_limit() {
+            if !self.shrink() {
+                self.shrink_at_ms = self.now.uptime_ms + TICK_MS;
+                break;
+            }
+        }
+        // Expiry gets at least one step, so that it never starves.
+        while self.expire_a_few().is_some() && self.work < stop_at {}
+        if self.census.bytes < self.settings.memory_bytes / 2
+            && self.available_pages() > self.allowed_pages() / 4
+        {
+            self.index.loosen();
+        }
+        while self.work < stop_at && self.index.shrink(&mut self.work) {}
+        self.expected = self.expected.filter(|layout| self.prepare_for(layout));
+    }
+
+    /// The uptime at which [`Store::maintain`] has something to do. It may have passed.
+    pub fn next_maintenance_ms(&self) -> Option<u64> {
+        if self.expected.is_some() || self.index.can_shrink() {
+            return Some(0);
+        }
+        let can_shrink = self.settings.evicts || self.memory.has_a_page_to_spare();
+        let shrink_ms = (can_shrink && self.is_over_limit()).then_some(self.shrink_at_ms);
+        let flush_tick = Some(self.flush_at).filter(|&at| at != Deadline::NEVER).map(|at| at.0);
+        let ticks = self.wheel.next_tick().into_iter().chain(flush_tick);
+        ticks.map(|tick| tick * TICK_MS).chain(shrink_ms).min()
+    }
+
+    /// The pages that the limit leaves beside the index and the eviction data.
+    pub(super) fn allowed_pages(&self) -> usize {
+        let other_bytes = self.index.bytes() + self.evictor.bytes();
+        (self.settings.memory_bytes + self.borrowed_bytes()).saturating_sub(other_bytes)
+            / (PAGE_BYTES + PAGE_BOOKKEEPING_BYTES + WHEEL_BYTES_PER_PAGE)
+    }
+
+    /// For the layout's slot, and for a new chain if it has one.
+    #[inline]
+    pub(super) fn has_room(&self, layout: &Layout) -> bool {
+        (!layout.is_chained() && self.memory.free_slots(layout.cut) > 0)
+            || self.has_room_for(&slots_for(layout.cut, layout.chained_bytes))
+    }
+
+    /// For so many slots of each cut.
+    pub(super) fn make_room_for(&mut self, slots: &[(Cut, usize)]) -> bool {
+        while !self.has_room_for(slots) {
+            if !self.reclaim(MAX_VICTIMS) {
+                return false;
+            }
+        }
+        true
+    }
+
+    /// The same for an item of this layout, without evicting `spared`. Returns where that is then.
+    pub(super) fn make_room_beside(
+        &mut self,
+        spared: Handle,
+        layout: &Layout,
+        slots: &[(Cut, usize)],
+    ) -> Result<Handle, Refusal> {
+        self.evictor.spared = spared;
+        let has_room = self.make_room_for(slots);
+        let spared = std::mem::take(&mut self.evictor.spared);
+        if !has_room {
+            probe::note(|| Event::NoRoom);
+            self.events.of_mut(layout.class()).out_of_memory += 1;
+            return Err(Refusal::OutOfMemory);
+        }
+        Ok(spared)
+    }
+
+    /// Makes room for a layout without looking at any item.
+    #[inline]
+    pub(super) fn squeeze_in(&mut self, layout: &Layout) -> bool {
+        while !self.has_room(layout) {
+            self.index.tighten();
+            if !self.index.shrink(&mut self.work) {
+                return false;
+            }
+        }
+        true
+    }
+
+    /// The index has grown, or the limit was lowered.
+    fn is_over_limit(&self) -> bool {
+        self.memory.resident_pages() > self.allowed_pages().max(1)
+    }
+
+    fn available_pages(&self) -> usize {
+        self.memory.spare_pages()
+            + self.allowed_pages().saturating_sub(self.memory.resident_pages())
+    }
+
+    fn has_room_for(&self, slots: &[(Cut, usize)]) -> bool {
+        let pages_for = |&(cut, count): &(Cut, usize)| match count
+            .saturating_sub(self.memory.free_slots(cut))
+        {
+            0 => 0,
+            missing => missing.div_ceil(cut.slots_per_page()),
+        };
+        let pages: usize = slots.iter().map(pages_for).sum();
+        pages == 0 || self.available_pages() >= pages
+    }
+
+    /// A step of a few microseconds, so that one more such item will meet neither an eviction nor
+    /// a page fault. True if another should follow.
+    fn prepare_for(&mut self, layout: &Layout) -> bool {
+        if !self.has_room(layout) {
+            return self.settings.evicts && self.reclaim(VICTIMS_AHEAD);
+        }
+        self.memory.resident_pages() < self.allowed_pages() && self.memory.fault_in_ahead()
+    }
+
+    /// One small step towards a free slot or page. False if none can be made.
+    fn reclaim(&mut self, most_victims: usize) -> bool {
+        self.index.tighten();
+        (self.index.has_retired_shards() && self.index.shrink(&mut self.work))
+            || self.empty_a_page()
+            || self.expire_a_few().is_some_and(|expired| expired > 0)
+            || self.evict_a_few(most_victims)
+            // It takes many steps to free a shard, so that is left to maintenance if it can be.
+            || self.index.shrink(&mut self.work)
+    }
+
+    fn shrink(&mut self) -> bool {
+        if self.memory.release_a_page() {
+            self.work += RELEASE_WORK;
+            return true;
+        }
+        self.index.shrink(&mut self.work) || self.reclaim(MAX_VICTIMS)
+    }
+
+    /// Either finds candidates, or removes some of them.
+    fn evict_a_few(&mut self, most_victims: usize) -> bool {
+        if !self.evictor.has_candidates() {
+            let candidates =
+                self.evictor.choose(&self.memory, self.settings.evicts, self.now, &mut self.work);
+            let hashes: arrayvec::ArrayVec<_, MAX_VICTIMS> = candidates
+                .iter()
+                .map(|&handle| self.hasher.hash(self.memory.item(handle).key()))
+                .collect();
+            for &hash in &hashes {
+                self.index.prefetch(hash);
+                self.evictor.prefetch(hash);
+            }
+            return !hashes.is_empty();
+        }
+        // A few large items are already a fair part of a small cache.
+        let least_bytes = self.census.bytes - (self.census.bytes / 1024).min(PAGE_BYTES);
+        for _ in 0..most_victims {
+            match self.evictor.next_victim(&self.memory, self.now) {
+                Some((handle, Rank::EXPIRED)) => self.remove_expired(handle, self.hash_of(handle)),
+                Some((handle, rank)) => self.evict(handle, rank.is_fresh()),
+                None => break,
+            }
+            if self.census.bytes < least_bytes {
+                break;
+            }
+        }
+        true
+    }
+
+    fn evict(&mut self, handle: Handle, as_fresh: bool) {
+        let (item, hash) = (self.memory.item(handle), self.hash_of(handle));
+        probe::note(|| Event::Evicted { key: item.key().into(), as_fresh });
+        self.events.evicted_fresh += u64::from(as_fresh);
+        let events = self.events.of_mut(item.class());
+        events.evicted += 1;
+        events.evicted_with_ttl += u64::from(item.deadline() != Deadline::NEVER);
+        events.evicted_unfetched += u64::from(!item.has(Mark::Fetched));
+        events.last_evicted_idle_secs = item.idle_secs(self.now);
+        if let Some(log) = &mut self.eviction_log {
+            log.add(&item, self.now);
+        }
+        self.evictor.note_eviction(hash, &item);
+        self.remove(handle, hash);
+    }
+
+    /// Moves the contents of one page into the free slots of its cut.
+    fn empty_a_page(&mut self) -> bool {
+        let Some(page) = self.memory.begin_emptying_a_page() else { return false };
+        let mut handles = std::mem::take(&mut self.handles);
+        handles.extend(self.memory.taken_in(page));
+        self.work += 10 + 3 * handles.len() as u64;
+        self.events.slots_moved += handles.len() as u64;
+        self.events.pages_emptied += 1;
+        for (position, &old) in handles.iter().enumerate() {
+            if self.memory.is_chunk(old) {
+                self.memory.move_slot(old);
+                continue;
+            }
+            probe::meet(Rare::ItemMoved);
+            if let Some(&later) = handles.get(position + MOVE_LEAD) {
+                self.index.prefetch(self.hash_of(later));
+            }
+            // From the old slot, as reading the new one would wait for the copy to land.
+            let (hash, deadline) = (self.hash_of(old), self.memory.header(old).deadline());
+            let new = self.memory.move_slot(old);
+            self.index.replace(hash, old, new);
+            self.file(new, deadline);
+            if self.evictor.spared == old {
+                self.evictor.spared = new;
+            }
+        }
+        handles.clear();
+        self.handles = handles;
+        self.memory.add_spare(page);
+        true
+    }
+}
