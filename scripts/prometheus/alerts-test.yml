@@ -46,6 +46,22 @@ tests:
 
   - interval: 1m
     input_series:
+      - series: ebbcache_items_evicted_fresh_total{job="ebbcache", instance="sick"}
+        values: 0+0x5 3+0x25
+      # Evictions of long ago, and then a restart.
+      - series: ebbcache_items_evicted_fresh_total{job="ebbcache", instance="well"}
+        values: 7+0x5 0+0x25
+    alert_rule_test:
+      - alertname: EbbcacheEvictsFreshItems
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: { job: ebbcache, instance: sick, severity: warning }
+            exp_annotations:
+              summary: sick evicts items that were just used, so its -m is too small.
+      - { alertname: EbbcacheEvictsFreshItems, eval_time: 30m, exp_alerts: [] }
+
+  - interval: 1m
+    input_series:
       - { series: 'memcached_current_connections{job="ebbcache", instance="sick"}', values: 950+0x10 }
       - { series: 'memcached_max_connections{job="ebbcache", instance="sick"}', values: 1000+0x10 }
       - { series: 'memcached_current_connections{job="ebbcache", instance="well"}', values: 950+0x10 }

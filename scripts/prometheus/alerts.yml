@@ -29,6 +29,14 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} refuses writes for lack of memory."
 
+      # With no `for`, as one lost lock or session is a wrong answer already.
+      - alert: EbbcacheEvictsFreshItems
+        expr: rate(ebbcache_items_evicted_fresh_total{job="ebbcache"}[15m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} evicts items that were just used, so its -m is too small."
+
       - alert: EbbcacheNearConnectionLimit
         expr: memcached_current_connections{job="ebbcache"} / memcached_max_connections > 0.9
         for: 5m

@@ -28,7 +28,7 @@ def fetch(port, path):
 def ports(ebbcache):
     """The cache's port and the metrics port of a server that has had some requests."""
     metrics = free_ports()
-    port = ebbcache("--metrics", f"127.0.0.1:{metrics}")
+    port = ebbcache("--metrics", f"127.0.0.1:{metrics}", "--reserve", 'a"}\\é=1m')
     talk(port, TRAFFIC)
     return port, metrics
 

@@ -41,6 +41,8 @@ pub const GENERAL: &[Family] = &[
     counter("reclaimed", "memcached_items_reclaimed_total", "Expired items whose memory was taken back."),
     counter("store_too_large", "memcached_item_too_large_total", "Writes refused for being over -I."),
     counter("store_no_memory", "memcached_item_no_memory_total", "Writes refused for lack of memory."),
+    counter("evicted_fresh", "ebbcache_items_evicted_fresh_total", "Items evicted before a quarter of -m was stored since their last use."),
+    gauge("fresh_secs", "ebbcache_fresh_seconds", "How long an unused item is safe from eviction, at the present rate of writes."),
     gauge("hash_bytes", "ebbcache_index_bytes", "Memory of the index."),
     gauge("buffer_bytes", "ebbcache_buffer_bytes", "Memory of the connections' buffers."),
     counter("stalled_kicks", "ebbcache_stalled_kicks_total", "Connections closed for holding memory without progress."),
@@ -49,6 +51,14 @@ pub const GENERAL: &[Family] = &[
     counter("auth_errors", "ebbcache_failed_logins_total", "Attempts to log in that were refused."),
     gauge("log_watchers", "ebbcache_watchers", "Connections that watch."),
     counter("log_watcher_skipped", "ebbcache_watcher_skipped_lines_total", "Lines that slow watchers lost."),
+];
+
+/// From `stats`, for each reserve. The stats' names start with `reserve_N_`.
+#[rustfmt::skip]
+pub const RESERVES: &[Family] = &[
+    gauge("size_bytes", "ebbcache_reserve_size_bytes", "The memory that --reserve keeps for the prefix."),
+    gauge("used_bytes", "ebbcache_reserve_used_bytes", "Memory of the prefix's items, within the reserve or beyond it."),
+    counter("evictions", "ebbcache_reserve_items_evicted_total", "Live items of the prefix dropped to make room."),
 ];
 
 /// From `stats items`, for each class.

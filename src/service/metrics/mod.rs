@@ -10,7 +10,7 @@ use std::io::Write;
 
 use crate::service::Service;
 use crate::service::table::{Format, Table};
-use families::{COMMANDS, Family, GENERAL, ITEMS, PAGES, SLABS};
+use families::{COMMANDS, Family, GENERAL, ITEMS, PAGES, RESERVES, SLABS};
 
 /// With every class in use, each takes up to a few hundred microseconds.
 enum Step {
@@ -23,6 +23,7 @@ const STEPS: &[Step] = &[
     Step::Ask(Service::general_stats),
     Step::Render(|page, server, _| {
         page.identity(&server);
+        page.families(RESERVES, &reserves(&server));
         let server = [server];
         page.families(GENERAL, &server);
         page.commands("memcached_commands_total", &server);
@@ -67,15 +68,17 @@ impl Scrape {
     }
 }
 
-/// The stats of one class, or of the server.
+/// The stats of one class, of one reserve, or of the server.
 #[derive(Default)]
 struct Stats<'a> {
     class: Option<&'a str>,
+    /// Percent-encoded, as a label must be UTF-8 and a prefix need not be.
+    prefix: Option<&'a str>,
     values: Vec<(&'a str, &'a str)>,
 }
 
-impl Stats<'_> {
-    fn get(&self, name: &str) -> Option<&str> {
+impl<'a> Stats<'a> {
+    fn get(&self, name: &str) -> Option<&'a str> {
         self.values.iter().find(|stat| stat.0 == name).map(|stat| stat.1)
     }
 
@@ -96,10 +99,25 @@ fn split_by_class(reply: &str) -> (Stats<'_>, Vec<Stats<'_>>) {
         };
         match classes.last_mut().filter(|last| last.class == Some(class)) {
             Some(last) => last.values.push((name, value)),
-            None => classes.push(Stats { class: Some(class), values: vec![(name, value)] }),
+            None => classes.push(Stats {
+                class: Some(class),
+                prefix: None,
+                values: vec![(name, value)],
+            }),
         }
     }
     (server, classes)
+}
+
+fn reserves<'a>(server: &Stats<'a>) -> Vec<Stats<'a>> {
+    let reserve = |number| {
+        let start = format!("reserve_{number}_");
+        let prefix = server.get(&format!("{start}prefix"))?;
+        let own = |&(name, value): &(&'a str, _)| Some((name.strip_prefix(&start)?, value));
+        let values = server.values.iter().filter_map(own).collect();
+        Some(Stats { class: None, prefix: Some(prefix), values })
+    };
+    (0..).map_while(reserve).collect()
 }
 
 struct Page<'a>(&'a mut Vec<u8>);
@@ -113,12 +131,17 @@ impl Page<'_> {
         self.push(&["# HELP ", name, " ", help, "\n# TYPE ", name, " ", kind, "\n"]);
     }
 
-    /// No label's value comes from a client, so none needs escaping.
+    /// A label's text is one word of a stat, so it has no line end to escape.
     fn sample(&mut self, name: &str, labels: &[(&str, Option<&str>)], value: &str) {
         self.push(&[name]);
         let mut before = "{";
         for (label, text) in labels.iter().filter_map(|&(label, text)| Some((label, text?))) {
-            self.push(&[std::mem::replace(&mut before, ","), label, "=\"", text, "\""]);
+            self.push(&[std::mem::replace(&mut before, ","), label, "=\""]);
+            for byte in text.bytes() {
+                self.0.extend(matches!(byte, b'"' | b'\\').then_some(b'\\'));
+                self.0.push(byte);
+            }
+            self.0.push(b'"');
         }
         self.push(&[if before == "," { "} " } else { " " }, value, "\n"]);
     }
@@ -140,7 +163,8 @@ impl Page<'_> {
             self.heading(family.name, family.kind, family.help);
             for stats in sources {
                 if let Some(value) = stats.get(family.stat) {
-                    self.sample(family.name, &[("slab", stats.class)], value);
+                    let labels = [("slab", stats.class), ("prefix", stats.prefix)];
+                    self.sample(family.name, &labels, value);
                 }
             }
         }

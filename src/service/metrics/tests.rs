@@ -38,10 +38,27 @@ fn the_page_has_the_exporters_names_and_no_key() {
     assert!(!page.contains("secret") && !page.contains("absent"));
 }
 
+#[test]
+fn each_reserve_has_its_samples_under_a_label_that_stays_text() {
+    let mut peer = TestPeer::new(r#"-m 8 --reserve session:=25% --reserve a"}\n%é=1m"#);
+    peer.set("session:1", 0, 500);
+    let page = scrape(&peer);
+    let value = |name: &str, prefix: &str| -> u64 {
+        let start = format!("ebbcache_reserve_{name}{{prefix=\"{prefix}\"}} ");
+        let value = page.lines().find_map(|line| line.strip_prefix(&start));
+        value.unwrap_or_else(|| panic!("no {start} in {page}")).parse().unwrap()
+    };
+    let odd = r#"a\"}\\n%25%C3%A9"#;
+    assert_eq!((value("size_bytes", "session:"), value("size_bytes", odd)), (2 << 20, 1 << 20));
+    assert!((500..1000).contains(&value("used_bytes", "session:")));
+    assert_eq!((value("used_bytes", odd), value("items_evicted_total", odd)), (0, 0));
+    assert!(!scrape(&TestPeer::new("")).contains("ebbcache_reserve_"));
+}
+
 /// A stat that is renamed would leave its family empty.
 #[test]
 fn every_family_has_a_sample() {
-    let mut peer = TestPeer::new("");
+    let mut peer = TestPeer::new("--reserve key=1m");
     peer.set("key", 0, 5);
     let page = scrape(&peer);
     for after_type in page.split("# TYPE ").skip(1) {
