@@ -107,18 +107,19 @@ socket_after_a_slip() {
 }
 
 stalled_save() {
-    # Freezing a file system stalls every write to it.
-    truncate --size 64M "$scratch/disk"
-    busybox mke2fs -F "$scratch/disk" >/dev/null
-    mkdir -p /var/lib/ebbcache
-    mount -t ext4 -o loop "$scratch/disk" /var/lib/ebbcache
-    trap 'systemctl stop ebbcache; umount /var/lib/ebbcache' EXIT
     systemctl start ebbcache
+    ebbcache-bench --keys 500 --value-size 100000 --requests 1 &>/dev/null
     ebbcache-cli set greeting hello
-    fsfreeze --freeze /var/lib/ebbcache
+    local server
+    server=$(pidof ebbcache)
     systemctl stop --no-block ebbcache
+    until [ -n "$(find /var/lib/ebbcache -name snapshot.tmp -size +1M)" ]; do
+        kill -0 "$server" || fail "the save was too quick to be stalled"
+    done
+    # For longer than the watchdog's time.
+    kill -STOP "$server"
     sleep 45
-    fsfreeze --unfreeze /var/lib/ebbcache
+    kill -CONT "$server"
     systemctl stop ebbcache
     is ebbcache Result success
     systemctl start ebbcache
