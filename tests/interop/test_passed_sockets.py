@@ -121,7 +121,7 @@ def test_a_tcp_socket_is_served_as_its_address_is_named(activate, host, mode, ad
     if right:
         assert server.code is None and protection(port_of(passed)) == right
     else:
-        assert server.code == 64 and "name that address in -l" in server.log()
+        assert server.code == 1 and "name that address in -l" in server.log()
 
 
 @pytest.mark.parametrize(
@@ -142,7 +142,7 @@ def test_a_tcp_socket_is_served_as_its_address_is_named(activate, host, mode, ad
 )
 def test_a_unix_socket_lets_in_no_more_than_the_flags(activate, tmp_path, mode, flags, advice):
     server = activate(unix(tmp_path / "socket", mode), flags)
-    assert server.code == (advice and 64)
+    assert server.code == (advice and 1)
     assert advice in server.log() if advice else "warning" not in server.log()
 
 
@@ -155,7 +155,7 @@ def test_a_unix_socket_whose_mode_is_unknown_is_refused(activate, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("flags", "code"), [("TLS", 64), ("TLS -l 127.0.0.2 -U P", 64), ("TLS -U P", None)]
+    ("flags", "code"), [("TLS", 1), ("TLS -l 127.0.0.2 -U P", 1), ("TLS -U P", None)]
 )
 def test_udp_is_served_beside_tls_only_where_the_flags_ask_for_it(activate, flags, code):
     passed = bound("127.0.0.1", socket.SOCK_DGRAM)

@@ -166,6 +166,7 @@ fn a_passed_socket_takes_the_prefixes_of_its_port_and_is_never_guessed_at() {
     let flags = format!("-l 'proto[line]:{one}'");
     let refused = activation(&first, &second, &flags).output().unwrap();
     assert!(String::from_utf8_lossy(&refused.stderr).contains("name that address in -l"));
+    assert_eq!(refused.status.code(), Some(1));
     let server = Server::spawn(&mut activation(&first, &second, &format!("{flags},{other}")));
     assert!(server.early_log.ends_with(&format!("{one} (line), {other}\n")));
 }
@@ -176,6 +177,7 @@ fn passed_sockets_serve_udp_but_not_beside_logins_and_metrics_by_their_name() {
         (UdpSocket::bind("127.0.0.1:0").unwrap(), TcpListener::bind("127.0.0.1:0").unwrap());
     let refused = activation(&udp, &http, "-Y users").output().unwrap();
     assert!(String::from_utf8_lossy(&refused.stderr).contains("UDP has no logins"));
+    assert_eq!(refused.status.code(), Some(1));
 
     let client = UdpSocket::bind("127.0.0.1:0").unwrap();
     client.set_read_timeout(Some(PATIENCE)).unwrap();

@@ -11,7 +11,7 @@ use socket2::{SockAddr, Socket, Type};
 
 use super::listener::{Listener, Sockets, resolve, unix_place};
 use crate::config::{Config, Endpoint};
-use crate::server::error::{Context, Exit, StartError};
+use crate::server::error::{Context, StartError};
 
 const TASK: &str = "cannot use a socket of LISTEN_FDS";
 /// The `FileDescriptorName` of the HTTP port.
@@ -168,12 +168,8 @@ fn plain(address: SocketAddr, flags: &Config) -> Endpoint {
     Endpoint::plain(&address.ip().to_string(), address.port(), flags.protocol)
 }
 
-/// With the exit code after which systemd does not try again.
 fn refusal(place: impl std::fmt::Display, cause: &str) -> StartError {
-    StartError::with_exit(
-        Exit::BadFlags,
-        format_args!("cannot use the passed socket {place}: {cause}"),
-    )
+    StartError::new(format_args!("cannot use the passed socket {place}: {cause}"))
 }
 
 /// How a passed socket is served: as the `-l` that names its address says. Without one, the `-l`
