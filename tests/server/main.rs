@@ -36,6 +36,17 @@ fn with_limit(limit: &str, flags: &str) -> Server {
     ]))
 }
 
+/// After a stop and a continue, a call with a timeout fails, even without a signal handler.
+fn datagram(recv: impl Fn(&mut [u8]) -> std::io::Result<usize>) -> std::io::Result<Vec<u8>> {
+    let mut space = [0; 1400];
+    loop {
+        match recv(&mut space) {
+            Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
+            outcome => return outcome.map(|len| space[..len].to_vec()),
+        }
+    }
+}
+
 fn assert_answers(stream: &mut (impl Read + Write)) {
     let mut reply = [0; 4];
     stream.write_all(b"mn\r\n").unwrap();

@@ -15,7 +15,7 @@ use nix::sys::signal::Signal::{SIGHUP, SIGTERM};
 use tempfile::{TempDir, tempdir};
 
 use crate::process::{PROGRAM, Server};
-use crate::{assert_answers, failure};
+use crate::{assert_answers, datagram, failure};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -100,10 +100,9 @@ fn systemd_hears_of_the_load_the_living_loop_and_the_save_on_an_abstract_socket(
     let systemd = UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(&name).unwrap()).unwrap();
     systemd.set_read_timeout(Some(PATIENCE)).unwrap();
     let hear = |wanted: &str| loop {
-        let mut message = [0; 256];
-        let len = systemd.recv(&mut message).expect(wanted);
-        if message[..len].starts_with(wanted.as_bytes()) {
-            return String::from_utf8_lossy(&message[wanted.len()..len]).into_owned();
+        let message = datagram(|space| systemd.recv(space)).expect(wanted);
+        if let Some(rest) = message.strip_prefix(wanted.as_bytes()) {
+            return String::from_utf8_lossy(rest).into_owned();
         }
     };
     let mut command = Command::new(PROGRAM);
@@ -183,9 +182,7 @@ fn passed_sockets_serve_udp_but_not_beside_logins_and_metrics_by_their_name() {
     client.set_read_timeout(Some(PATIENCE)).unwrap();
     client.send_to(b"\0\x07\0\0\0\x01\0\0get k\r\n", udp.local_addr().unwrap()).unwrap();
     let _server = Server::spawn(activation(&udp, &http, "").env("LISTEN_FDNAMES", "cache:metrics"));
-    let mut reply = [0; 64];
-    let len = client.recv(&mut reply).unwrap();
-    assert_eq!(&reply[..len], b"\0\x07\0\0\0\x01\0\0END\r\n");
+    assert_eq!(datagram(|space| client.recv(space)).unwrap(), b"\0\x07\0\0\0\x01\0\0END\r\n");
     let health = b"GET /health HTTP/1.1\r\nHost: cache\r\nConnection: close\r\n\r\n";
     assert!(
         crate::process::talk(&http.local_addr().unwrap().to_string(), health)

@@ -19,9 +19,8 @@ fn send(client: &UdpSocket, requests: &str) {
 }
 
 fn receive(client: &UdpSocket) -> String {
-    let mut datagram = [0; 1400];
-    let len = client.recv(&mut datagram).unwrap();
-    String::from_utf8_lossy(datagram[..len].strip_prefix(b"ab\0\0\0\x01\0\0").unwrap()).into()
+    let reply = crate::datagram(|space| client.recv(space)).unwrap();
+    String::from_utf8_lossy(reply.strip_prefix(b"ab\0\0\0\x01\0\0").unwrap()).into()
 }
 
 #[test]
