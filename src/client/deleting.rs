@@ -2,7 +2,7 @@
 
 use std::slice::from_ref;
 
-use super::backend::{Deletion, one_by_one};
+use super::contract::{Deletion, one_by_one};
 use super::{Client, Error, Key, Result};
 
 impl Client {

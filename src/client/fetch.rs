@@ -5,7 +5,7 @@ use std::slice::from_ref;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::backend::Mark;
+use super::contract::Mark;
 use super::lease::{Claimant, Lease};
 use super::lock::Backoff;
 use super::renewal::Renewal;

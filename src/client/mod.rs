@@ -19,8 +19,8 @@
 //! A [`Client`] works on any [`Backend`]: [`Remote`] servers, a [`Local`] store, a Postgres table,
 //! or two of them as a [`TwoLevel`] cache.
 
-mod backend;
 mod backends;
+mod contract;
 mod deleting;
 mod error;
 mod expiry;
@@ -40,7 +40,6 @@ use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-pub use backend::{Backend, Delta, Item, Outcome, Read, ServerStats, StoreMode, Write};
 pub use backends::local::Local;
 #[cfg(feature = "postgres")]
 pub use backends::postgres::Postgres;
@@ -48,6 +47,7 @@ pub use backends::postgres::Postgres;
 pub use backends::remote::Tls;
 pub use backends::remote::{Distribution, Hash, Protocol, Remote, RemoteBuilder};
 pub use backends::two_level::TwoLevel;
+pub use contract::{Backend, Delta, Item, Outcome, Read, ServerStats, StoreMode, Write};
 pub use error::{Error, Result};
 pub use expiry::Expiry;
 pub use key::Key;

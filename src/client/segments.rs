@@ -5,7 +5,7 @@
 use std::slice::from_ref;
 use std::time::Duration;
 
-use super::backend::{Mark, drop_unless_dead};
+use super::contract::{Mark, drop_unless_dead};
 use super::key::unique_id;
 use super::{Client, Error, Expiry, Item, Key, Outcome, Read, Result, StoreMode, Write};
 

@@ -24,7 +24,7 @@ pub use environment::Environment;
 pub use error::FlagError;
 pub use settings::*;
 
-use crate::protocol::reply::PROTOCOL_VERSION;
+use crate::protocol::text::reply::PROTOCOL_VERSION;
 use arguments::Arguments;
 use help::PROGRAM;
 

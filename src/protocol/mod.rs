@@ -2,21 +2,17 @@
 
 mod admin;
 pub mod binary;
-mod binary_framing;
+pub mod datagrams;
 mod dialect;
 mod error;
-pub mod frame;
-mod keys;
 pub mod meta;
 mod parser;
-pub mod reply;
 mod request;
 #[cfg(feature = "client")]
 pub mod response;
 mod shortcut;
 mod state;
-mod storage;
-mod text;
+pub mod text;
 pub mod watch;
 pub mod words;
 

@@ -5,9 +5,9 @@ use memchr::memchr;
 use super::binary;
 use super::dialect::Protocol;
 use super::error::Error;
-use super::keys::starts_a_get;
 use super::request::Request;
 use super::state::{BodyEnd, Limits, Line, Parsed, Parser, State};
+use super::text::starts_a_get;
 use super::words::find;
 use crate::limits::JUNK_LINE_BYTES;
 

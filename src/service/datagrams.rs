@@ -9,8 +9,8 @@ use crate::common::probe::scale;
 use crate::common::time::Now;
 use crate::limits::{LOOK_AHEAD_REQUESTS, MAX_UDP_REPLY_BYTES};
 use crate::protocol::binary::{Command, Status};
-use crate::protocol::frame::{self, Replies};
-use crate::protocol::reply::push_line;
+use crate::protocol::datagrams::{self, Replies};
+use crate::protocol::text::reply::push_line;
 use crate::protocol::watch::NO_CONNECTION;
 use crate::protocol::words::Words;
 use crate::protocol::{Admin, Error, Parser, Protocol, Request, StatsGroup};
@@ -124,7 +124,7 @@ impl Service {
         let (mut parser, mut end) = (run.session.parser, run.taken);
         for (place, datagram) in datagrams.iter().enumerate().skip(run.answered) {
             // A sender's address proves nothing, so nobody can be logged in.
-            let opened = frame::open(datagram).filter(|_| self.credentials.is_none());
+            let opened = datagrams::open(datagram).filter(|_| self.credentials.is_none());
             let (id, input) = opened.unwrap_or_default();
             let mut is_last = false;
             while !is_last {

@@ -1,9 +1,9 @@
 //! A command over all keys or all connections, and how far it has come.
 
 use super::observe::Survey;
-use super::table::Format;
+use super::stats::table::Format;
 use crate::protocol::Listing;
-use crate::protocol::reply::push_line;
+use crate::protocol::text::reply::push_line;
 use crate::store::Cursor;
 
 pub enum Job {

@@ -1,50 +1,36 @@
 //! Runs requests against the store and picks the replies. Takes bytes and `now`, and gives bytes.
 
-mod admin;
-mod binary;
-mod classic;
-mod credentials;
+mod commands;
 mod datagrams;
-mod detail;
 mod job;
-mod jobs;
-mod latency;
 mod login;
-mod meta;
-mod metrics;
 mod observe;
-mod observing;
 mod output;
-mod peers;
 mod run;
 mod session;
 mod stats;
-mod table;
 #[cfg(any(test, fuzzing))]
 pub mod test_peer;
 #[cfg(test)]
 mod tests;
-mod tls_stats;
-mod traffic;
-mod upload;
 
-pub use credentials::Credentials;
 pub use datagrams::DatagramRun;
-pub use metrics::Scrape;
+pub use login::Credentials;
 pub use output::{Output, Splices};
-pub use peers::Peer;
 pub use session::{Ending, Session, Stop};
-pub use traffic::Traffic;
+pub use stats::metrics::Scrape;
+pub use stats::peers::Peer;
+pub use stats::traffic::Traffic;
 
 use crate::common::time::Now;
 use crate::config::Config;
 use crate::limits::ITEM_LIMIT_OVERHEAD_BYTES;
 use crate::protocol::{Limits, Protocol};
 use crate::store::{Incoming, Store};
-use detail::Detail;
-use latency::Latency;
 use observe::Observer;
-use peers::Peers;
+use stats::detail::Detail;
+use stats::latency::Latency;
+use stats::peers::Peers;
 
 pub struct Service {
     pub store: Store,

@@ -10,8 +10,9 @@ use super::session::{GetProgress, Session, Stop};
 use crate::common::probe::{self, Event, scale};
 use crate::common::time::Now;
 use crate::limits::{LOOK_AHEAD_REQUESTS, MAX_KEY_BYTES};
+use crate::protocol::text::reply;
 use crate::protocol::watch::NO_CONNECTION;
-use crate::protocol::{Limits, Parser, Request, reply};
+use crate::protocol::{Limits, Parser, Request};
 use crate::store::{Key, Preview, Store};
 
 /// A request that was parsed ahead of its turn.

@@ -4,7 +4,7 @@ use super::{Credentials, DatagramRun, Output, Peer, Service, Session, Splices, S
 use crate::common::time::Now;
 use crate::config::{Invocation, parse};
 use crate::limits::WRITE_BYTES;
-use crate::protocol::frame::Replies;
+use crate::protocol::datagrams::Replies;
 use crate::store::Store;
 
 pub struct TestPeer {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::client::backend::{Deleted, Deletion};
+use crate::client::contract::{Deleted, Deletion};
 use crate::client::{
     Backend, Delta, Error, Expiry, Item, Key, Outcome, Read, Result, ServerStats, Write,
 };

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::versions::{Seen, Versions};
-use crate::client::backend::{Deleted, Deletion, Mark, drop_unless_dead};
+use crate::client::contract::{Deleted, Deletion, Mark, drop_unless_dead};
 use crate::client::error::Failures;
 use crate::client::{
     Backend, Delta, Error, Expiry, Item, Key, Outcome, Read, Result, ServerStats, StoreMode, Write,

@@ -9,7 +9,7 @@ use std::fmt::{self, Display};
 use super::escape::Escaped;
 use super::rate::{Load, Passage, Rate};
 use crate::limits::{HOT_KEY_PLACES, LISTED_HOT_KEYS, MAX_KEY_BYTES};
-use crate::service::table::Table;
+use crate::service::stats::table::Table;
 
 const WAYS: usize = 4;
 /// How often the rates take in their fresh samples.

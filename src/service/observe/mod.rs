@@ -2,6 +2,7 @@
 
 mod access;
 mod escape;
+mod hooks;
 mod hot_keys;
 mod observer;
 mod prefixes;

@@ -11,7 +11,7 @@ use std::rc::Rc;
 use super::escape::Escaped;
 use crate::common::time::Deadline;
 use crate::limits::{LISTED_LARGEST_ITEMS, LISTED_PREFIXES, MAX_SURVEYS, SURVEYED_PREFIXES};
-use crate::service::table::Table;
+use crate::service::stats::table::Table;
 use crate::store::{Cursor, Item, Mark, Store};
 
 #[derive(Clone, Copy, Default)]

@@ -2,12 +2,12 @@
 
 mod admin;
 mod binary;
-mod classic;
 mod datagrams;
 mod differences;
 mod login;
 mod meta;
 mod shell;
+mod text;
 
 use super::test_peer::TestPeer;
 

@@ -1,6 +1,6 @@
 #![no_main]
 
-#[path = "../../../src/bin/ebbcache-cli/commands/dump_format.rs"]
+#[path = "../../../src/bin/ebbcache-cli/commands/dump/format.rs"]
 mod dump_format;
 
 use dump_format::{Reader, Record, Writer};

@@ -1,7 +1,6 @@
 //! The table of commands.
 
 mod dump;
-mod dump_format;
 mod hot;
 mod inspect;
 mod items;

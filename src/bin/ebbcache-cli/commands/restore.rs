@@ -5,8 +5,8 @@ use std::io::{self, BufRead, BufReader, IsTerminal};
 
 use ebbcache::internal::{Node, Response, is_plain};
 
+use super::dump::format::{Reader, Record};
 use super::dump::{file_argument, progress_bar, unix_now};
-use super::dump_format::{Reader, Record};
 use crate::arguments::Arguments;
 use crate::context::Context;
 use crate::link::{Link, Stats, meta_key, stat};

@@ -10,7 +10,7 @@ use tokio_postgres::{IsolationLevel, Row};
 
 use super::database::{Database, NAME, Repeat, failed};
 use super::session::{Limit, Parameter};
-use crate::client::backend::{Deleted, Deletion, Mark, one_by_one};
+use crate::client::contract::{Deleted, Deletion, Mark, one_by_one};
 use crate::client::{
     Backend, Delta, Error, Expiry, Item, Key, Outcome, Read, Result, ServerStats, StoreMode, Write,
 };

@@ -10,7 +10,7 @@ use super::meta;
 use super::placement::Placement;
 use super::server::Server;
 use super::wire::{Command, Reply, exptime};
-use crate::client::backend::{Deleted, Deletion};
+use crate::client::contract::{Deleted, Deletion};
 use crate::client::error::Failures;
 use crate::client::{
     Backend, Delta, Error, Expiry, Item, Key, Outcome, Read, Result, ServerStats, StoreMode, Write,

@@ -7,7 +7,7 @@ use super::exchange::{Effort, run_one};
 use super::server::Server;
 use super::settings::Protocol;
 use super::wire::{Failure, push_line, unexpected};
-use crate::client::backend::Mark;
+use crate::client::contract::Mark;
 use crate::client::{Expiry, Item, Key, Result};
 use crate::protocol::response::Response;
 use crate::protocol::words::{Words, unsigned};

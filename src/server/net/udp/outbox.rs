@@ -7,7 +7,7 @@ use socket2::Socket;
 
 use super::system::{self, Address, Parcel};
 use crate::limits::{UDP_BATCH_DATAGRAMS, UDP_DATAGRAM_BYTES};
-use crate::protocol::frame::{Replies, Reply};
+use crate::protocol::datagrams::{Replies, Reply};
 use crate::service::Traffic;
 
 /// The kernel takes a parcel of up to 64 KiB with its headers.

@@ -16,7 +16,7 @@ use super::world::{Client, World, below_one_of};
 use crate::common::probe::{EVENTS, Event, SCALE};
 use crate::limits::{KIB, MAX_UDP_REPLY_BYTES, UDP_BATCH_DATAGRAMS};
 use crate::protocol::Protocol;
-use crate::protocol::frame::Replies;
+use crate::protocol::datagrams::Replies;
 use crate::protocol::watch::NO_CONNECTION;
 use crate::service::DatagramRun;
 use crate::store::{Reserve, ReserveSize};

@@ -1,5 +1,7 @@
 //! `dump`.
 
+pub mod format;
+
 use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::fs::{self, File};
@@ -13,13 +15,13 @@ use ebbcache::internal::{Response, Words, unsigned};
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use nix::sys::stat::fstat;
 
-use super::dump_format::{Record, Writer};
 use crate::arguments::Arguments;
 use crate::context::Context;
 use crate::link::{Link, give_back, meta_flag, meta_key, meta_line};
 use crate::listing::{Listed, crawl};
 use crate::outcome::{Outcome, Result};
 use crate::screen::remark;
+use format::{Record, Writer};
 
 const BATCH_ITEMS: usize = 256;
 const MAX_META_KEY_BYTES: usize = 250;

@@ -9,7 +9,7 @@ mod tests;
 use std::io::Write;
 
 use crate::service::Service;
-use crate::service::table::{Format, Table};
+use crate::service::stats::table::{Format, Table};
 use families::{COMMANDS, Family, GENERAL, ITEMS, PAGES, RESERVES, SLABS};
 
 /// With every class in use, each takes up to a few hundred microseconds.

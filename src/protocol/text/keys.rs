@@ -2,11 +2,11 @@
 
 use memchr::{memchr2, memrchr};
 
-use super::error::Error;
-use super::request::{GetForm, Request};
-use super::state::{Line, Parsed, Parser, State};
-use super::words::{self, Words};
 use crate::limits::{MAX_KEY_BYTES, MAX_LINE_BYTES};
+use crate::protocol::error::Error;
+use crate::protocol::request::{GetForm, Request};
+use crate::protocol::state::{Line, Parsed, Parser, State};
+use crate::protocol::words::{self, Words};
 
 impl Parser {
     /// `keys` is the rest of the line.
@@ -49,7 +49,7 @@ impl Parser {
 
     /// `input` starts with the `left` bytes of keys. If they end in spaces, the last key is empty.
     #[inline(always)]
-    pub(super) fn next_key<'a>(
+    pub(in crate::protocol) fn next_key<'a>(
         &mut self,
         input: &'a [u8],
         left: usize,
@@ -69,7 +69,7 @@ impl Parser {
 
     /// Starts on a line of at least [`MAX_LINE_BYTES`], or gives none if it is no `get`.
     #[cold]
-    pub(super) fn open_get<'a>(&mut self, input: &[u8]) -> Parsed<'a> {
+    pub(in crate::protocol) fn open_get<'a>(&mut self, input: &[u8]) -> Parsed<'a> {
         let mut words = Words(Some(&input[..MAX_LINE_BYTES]).filter(|line| starts_a_get(line))?);
         let command = words.next()?;
         // A browser's `GET` of a long URL.
@@ -87,7 +87,7 @@ impl Parser {
     }
 
     /// `input` starts with a space. One is always left, so that the end of input is noticed.
-    pub(super) fn next_open_key<'a>(
+    pub(in crate::protocol) fn next_open_key<'a>(
         &mut self,
         input: &'a [u8],
         form: GetForm,
@@ -124,7 +124,7 @@ impl Parser {
     }
 }
 
-pub(super) fn starts_a_get(input: &[u8]) -> bool {
+pub(in crate::protocol) fn starts_a_get(input: &[u8]) -> bool {
     let starts_with =
         |word: &[u8]| input.get(..word.len()).is_some_and(|start| start.eq_ignore_ascii_case(word));
     [&b"get "[..], b"gets ", b"gat ", b"gats "].into_iter().any(starts_with)

@@ -1,10 +1,10 @@
 //! The lines of `stats` that only a server with TLS has.
 
-use super::Service;
 use super::table::{Table, yes_or_no};
+use crate::service::Service;
 
 impl Service {
-    pub(super) fn tls_stats(&self, table: &mut Table) {
+    pub(in crate::service) fn tls_stats(&self, table: &mut Table) {
         if self.config.tls.is_some() {
             table.add("ssl_handshake_errors", self.traffic.tls_handshake_errors);
             table.add("ssl_proto_errors", self.traffic.tls_protocol_errors);
@@ -13,7 +13,7 @@ impl Service {
         }
     }
 
-    pub(super) fn tls_settings(&self, table: &mut Table) {
+    pub(in crate::service) fn tls_settings(&self, table: &mut Table) {
         let Some(tls) = &self.config.tls else { return };
         let authority = tls.client_authority.as_deref().unwrap_or("NULL".as_ref());
         table.add("ssl_chain_cert", tls.certificate_chain.display());

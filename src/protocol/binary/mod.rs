@@ -1,5 +1,7 @@
 //! The binary protocol's packets.
 
+mod framing;
+
 use crate::common::operation::Mode;
 
 pub const REQUEST_MAGIC: u8 = 0x80;

@@ -1,15 +1,15 @@
 //! The binary protocol's commands.
 
-use super::Service;
-use super::output::Output;
-use super::session::{Session, Stop};
-use super::table::Format;
 use crate::common::operation::{Mode, Refusal};
 use crate::common::time::Deadline;
 use crate::protocol::StatsGroup;
 use crate::protocol::binary::{Command, DO_NOT_SEED, Request, Status};
-use crate::protocol::reply::PROTOCOL_VERSION;
+use crate::protocol::text::reply::PROTOCOL_VERSION;
 use crate::protocol::words::Words;
+use crate::service::Service;
+use crate::service::output::Output;
+use crate::service::session::{Session, Stop};
+use crate::service::stats::table::Format;
 use crate::store::{Count, Delete, Key, Write};
 
 fn status(refusal: Refusal) -> Status {
@@ -35,7 +35,7 @@ fn answer(request: &Request, out: &mut Vec<u8>, outcome: Result<(u64, &[u8]), St
 
 impl Service {
     #[inline]
-    pub(super) fn binary(
+    pub(in crate::service) fn binary(
         &mut self,
         session: &mut Session,
         request: &Request,
@@ -96,7 +96,7 @@ impl Service {
     }
 
     /// The commands that need no login. Any other that gets here lacks one.
-    pub(super) fn binary_without_store(
+    pub(in crate::service) fn binary_without_store(
         &mut self,
         session: &mut Session,
         request: &Request,

@@ -1,14 +1,14 @@
 //! Where the service tells the observer what happens.
 
-use super::Service;
-use super::observe::{Access, Load};
-use super::output::Output;
-use super::session::{Ending, Session, Stop};
+use super::{Access, Load};
 use crate::common::operation::Refusal;
 use crate::common::time::Now;
 use crate::limits::{LARGE_VALUE_BYTES, MAX_KEY_BYTES};
 use crate::protocol::watch::{CloseReason, Event, Kind, Kinds, Shape};
 use crate::protocol::{Error, Request};
+use crate::service::Service;
+use crate::service::output::Output;
+use crate::service::session::{Ending, Session, Stop};
 use crate::store::{Delete, Evicted, Handle, Item, Key, Write};
 
 fn shape(item: Item) -> Shape {
@@ -17,7 +17,7 @@ fn shape(item: Item) -> Shape {
 
 impl Service {
     /// The caller owes this when the watchers, the verbosity or `stats detail` have changed.
-    pub(super) fn update_observer(&mut self) {
+    pub(in crate::service) fn update_observer(&mut self) {
         let watchers = &self.observer.watchers;
         let is_watched = watchers.want(Kind::Fetchers) || watchers.want(Kind::Mutations);
         self.store.log_evictions(watchers.want(Kind::Evictions));
@@ -25,7 +25,7 @@ impl Service {
     }
 
     /// Looks at a request for which the countdown is due, before it runs.
-    pub(super) fn observe(&mut self, session: &Session, request: &Request, key: Key) {
+    pub(in crate::service) fn observe(&mut self, session: &Session, request: &Request, key: Key) {
         let (now, decoded) = (self.store.now(), &mut [0; MAX_KEY_BYTES]);
         let (store, observer) = (&self.store, &mut self.observer);
         let connection = session.id;
@@ -53,7 +53,7 @@ impl Service {
 
     /// For a write that is large or watched. `end_bytes` of its value came with the request.
     #[inline(never)]
-    pub(super) fn observe_write(
+    pub(in crate::service) fn observe_write(
         &mut self,
         key: Key,
         end_bytes: usize,
@@ -79,7 +79,7 @@ impl Service {
     }
 
     /// Deletes, and tells the watchers under the name of `command`.
-    pub(super) fn delete_observed(
+    pub(in crate::service) fn delete_observed(
         &mut self,
         key: Key,
         delete: &Delete,
@@ -95,12 +95,12 @@ impl Service {
         Ok(())
     }
 
-    pub(super) fn observe_opening(&mut self, connection: usize, now: Now) {
+    pub(in crate::service) fn observe_opening(&mut self, connection: usize, now: Now) {
         self.tell_of_connection(connection, None, now);
     }
 
     /// While the session's peer is still known.
-    pub(super) fn observe_closing(&mut self, session: &Session, ending: Ending) {
+    pub(in crate::service) fn observe_closing(&mut self, session: &Session, ending: Ending) {
         if session.is_watcher {
             self.observer.watchers.remove(session.id);
             self.update_observer();
@@ -121,7 +121,11 @@ impl Service {
         self.observer.watchers.tell(Kind::Connections, now, event);
     }
 
-    pub(super) fn start_watching(&mut self, connection: usize, kinds: Kinds) -> Result<(), Error> {
+    pub(in crate::service) fn start_watching(
+        &mut self,
+        connection: usize,
+        kinds: Kinds,
+    ) -> Result<(), Error> {
         if !self.config.allows_watch || (kinds.show_keys() && !self.config.allows_listing) {
             return Err(Error::WatchNotAllowed);
         }
@@ -135,7 +139,7 @@ impl Service {
 
     /// A watcher's input is ignored, but its end is the only sign that the watcher has gone.
     #[cold]
-    pub(super) fn serve_watcher(
+    pub(in crate::service) fn serve_watcher(
         &mut self,
         session: &Session,
         at_end: bool,

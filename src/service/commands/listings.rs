@@ -2,20 +2,24 @@
 
 use std::io::Write;
 
-use super::Service;
-use super::job::Job;
-use super::session::Session;
-use super::table::Table;
 use crate::common::time::Now;
-use crate::protocol::reply::push_line;
+use crate::protocol::text::reply::push_line;
 use crate::protocol::words::{push_expiry, push_field, push_number, push_uri_encoded};
 use crate::protocol::{Listing, meta};
+use crate::service::Service;
+use crate::service::job::Job;
+use crate::service::session::Session;
+use crate::service::stats::table::Table;
 use crate::store::{Class, Item, Mark};
 
 impl Service {
     /// Takes one step, which is a turn's worth of work. True when the job is done.
     #[inline(never)]
-    pub(super) fn advance_job(&mut self, session: &mut Session, out: &mut Vec<u8>) -> bool {
+    pub(in crate::service) fn advance_job(
+        &mut self,
+        session: &mut Session,
+        out: &mut Vec<u8>,
+    ) -> bool {
         session.job.take_if(|job| self.step(job, out));
         session.job.is_none()
     }

@@ -191,7 +191,7 @@ impl<R: BufRead> Reader<R> {
 mod tests {
     use super::*;
 
-    const FIXTURE: &[u8] = include_bytes!("../../../../tests/fixtures/dump-v1");
+    const FIXTURE: &[u8] = include_bytes!("../../../../../tests/fixtures/dump-v1");
 
     fn records() -> [Record; 2] {
         [

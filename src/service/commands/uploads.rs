@@ -2,13 +2,13 @@
 
 use memchr::memchr;
 
-use super::Service;
-use super::output::Output;
-use super::session::{Session, Stop, Upload};
 use crate::common::probe::scale;
 use crate::common::time::Now;
 use crate::limits::KIB;
 use crate::protocol::Limits;
+use crate::service::Service;
+use crate::service::output::Output;
+use crate::service::session::{Session, Stop, Upload};
 use crate::store::{Incoming, Spaces};
 
 /// More than a value's tail and what ends it.
@@ -23,7 +23,12 @@ enum Step {
 
 impl Service {
     #[cold]
-    pub(super) fn begin_upload(&mut self, session: &mut Session, head: &[u8], len: Option<usize>) {
+    pub(in crate::service) fn begin_upload(
+        &mut self,
+        session: &mut Session,
+        head: &[u8],
+        len: Option<usize>,
+    ) {
         session.upload = Some(Box::new(Upload {
             value: Some(Incoming::new(len)),
             head_len: head.len(),
@@ -57,7 +62,7 @@ impl Service {
 
     /// Returns how much of `input` it took, and why to stop if later requests cannot run yet.
     #[inline(never)]
-    pub(super) fn advance_upload(
+    pub(in crate::service) fn advance_upload(
         &mut self,
         session: &mut Session,
         input: &[u8],

@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::io::Write;
 
 use crate::protocol::binary::Sender;
-use crate::protocol::reply::push_line;
+use crate::protocol::text::reply::push_line;
 
 #[derive(Clone, Copy)]
 pub enum Format {

@@ -1,14 +1,14 @@
 //! What a connection can do before it has logged in: nothing but that.
 
-use super::Service;
-use super::session::{Session, Stop};
 use crate::common::operation::Mode;
-use crate::protocol::reply::push_line;
+use crate::protocol::text::reply::push_line;
 use crate::protocol::{Error, Request, Storage, binary};
+use crate::service::Service;
+use crate::service::session::{Session, Stop};
 
 impl Service {
     #[cold]
-    pub(super) fn execute_before_login(
+    pub(in crate::service) fn execute_before_login(
         &mut self,
         session: &mut Session,
         request: &Request,
@@ -46,7 +46,11 @@ impl Service {
     }
 
     /// SASL PLAIN: an identity to act as, which is ignored, then user and password, parted by NUL.
-    pub(super) fn sasl_login(&mut self, session: &mut Session, request: &binary::Request) -> bool {
+    pub(in crate::service) fn sasl_login(
+        &mut self,
+        session: &mut Session,
+        request: &binary::Request,
+    ) -> bool {
         let mut parts = request
             .value
             .filter(|_| request.key == b"PLAIN")

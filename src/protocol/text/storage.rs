@@ -2,14 +2,14 @@
 
 use memchr::memchr;
 
-use super::dialect::Protocol;
-use super::error::Error;
-use super::meta;
-use super::request::{Request, Storage};
-use super::state::{BodyEnd, Limits, Line, Parsed, Parser, State};
-use super::words::{self, Words, unsigned};
 use crate::common::operation::Mode;
 use crate::limits::MAX_KEY_BYTES;
+use crate::protocol::dialect::Protocol;
+use crate::protocol::error::Error;
+use crate::protocol::meta;
+use crate::protocol::request::{Request, Storage};
+use crate::protocol::state::{BodyEnd, Limits, Line, Parsed, Parser, State};
+use crate::protocol::words::{self, Words, unsigned};
 
 /// memcached takes a larger count as a mistake, and does not wait for such a body.
 const MAX_BYTE_COUNT: usize = i32::MAX as usize - 2;

@@ -1,17 +1,17 @@
 //! The text commands that concern the server or many keys.
 
-use super::Service;
-use super::job::Job;
-use super::session::{Session, Stop};
-use super::table::Format;
 use crate::common::time::Deadline;
 use crate::limits::{MAX_MEMORY_BYTES, MIB};
-use crate::protocol::reply::{self, PROTOCOL_VERSION, push_line};
+use crate::protocol::text::reply::{self, PROTOCOL_VERSION, push_line};
 use crate::protocol::{Admin, Error, HELP, Listing};
+use crate::service::Service;
+use crate::service::job::Job;
+use crate::service::session::{Session, Stop};
+use crate::service::stats::table::Format;
 
 impl Service {
     #[inline(never)]
-    pub(super) fn admin(
+    pub(in crate::service) fn admin(
         &mut self,
         session: &mut Session,
         command: Admin,
@@ -108,7 +108,7 @@ impl Service {
         Ok(())
     }
 
-    pub(super) fn flush(&mut self, delay: i64) -> Result<(), Error> {
+    pub(in crate::service) fn flush(&mut self, delay: i64) -> Result<(), Error> {
         self.traffic.flushes += 1;
         if !self.config.allows_flush {
             return Err(Error::FlushNotAllowed);

@@ -20,16 +20,16 @@ impl Latency {
         self.total_micros += micros;
     }
 
-    pub(super) fn total_micros(&self) -> u64 {
+    pub(in crate::service) fn total_micros(&self) -> u64 {
         self.total_micros
     }
 
     /// The upper bound of each bucket, which the last has none of, and its turns.
-    pub(super) fn buckets(&self) -> impl Iterator<Item = (Option<u64>, u64)> {
+    pub(in crate::service) fn buckets(&self) -> impl Iterator<Item = (Option<u64>, u64)> {
         (0..).map(|bucket| (bucket < BUCKETS).then(|| 1 << bucket)).zip(self.turns)
     }
 
-    pub(super) fn report(&self, table: &mut Table, is_cpu_time: bool) {
+    pub(in crate::service) fn report(&self, table: &mut Table, is_cpu_time: bool) {
         table.add("turn_clock", if is_cpu_time { "cpu" } else { "wall" });
         table.add("turns", self.turns.iter().sum::<u64>());
         table.add("turn_max_us", self.max_micros);

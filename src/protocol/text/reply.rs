@@ -1,9 +1,9 @@
 //! The classic text protocol's replies, as each dialect words them.
 
-use super::dialect::Protocol;
-use super::error::Error;
-use super::words::push_field;
 use crate::common::operation::Refusal;
+use crate::protocol::dialect::Protocol;
+use crate::protocol::error::Error;
+use crate::protocol::words::push_field;
 
 /// What `version` answers: the level of the protocol. Clients refuse a major of 0 or a suffix.
 pub const PROTOCOL_VERSION: &str = "1.6.45";

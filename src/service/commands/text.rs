@@ -1,18 +1,18 @@
 //! The classic text commands on one key.
 
-use super::Service;
-use super::output::Output;
-use super::session::{GetProgress, Session};
 use crate::common::operation::Refusal;
 use crate::common::probe::{self, Event};
-use crate::protocol::reply::{self, push_line};
+use crate::protocol::text::reply::{self, push_line};
 use crate::protocol::watch::Kind;
 use crate::protocol::{Error, GetForm, Protocol, Storage};
+use crate::service::Service;
+use crate::service::output::Output;
+use crate::service::session::{GetProgress, Session};
 use crate::store::{Count, Data, Delete, Handle, Key, Write};
 
 impl Service {
     #[inline]
-    pub(super) fn get(
+    pub(in crate::service) fn get(
         &mut self,
         session: &mut Session,
         key: Key,
@@ -63,7 +63,7 @@ impl Service {
     }
 
     #[inline]
-    pub(super) fn storage(
+    pub(in crate::service) fn storage(
         &mut self,
         protocol: Protocol,
         key: Key,
@@ -80,7 +80,7 @@ impl Service {
 
     /// Takes a value as the parser gives it: none if it was not received.
     #[inline]
-    pub(super) fn write(
+    pub(in crate::service) fn write(
         &mut self,
         key: Key,
         value: Option<&[u8]>,
@@ -113,13 +113,19 @@ impl Service {
 
     /// Adds an item's value to the output, and then `end`.
     #[inline(always)]
-    pub(super) fn send_value(&mut self, key: Key, item: Handle, end: &[u8], out: &mut Output) {
+    pub(in crate::service) fn send_value(
+        &mut self,
+        key: Key,
+        item: Handle,
+        end: &[u8],
+        out: &mut Output,
+    ) {
         if let Some(len) = out.push_value(&mut self.store, item, end) {
             self.observer.note_large_value(key, len, self.store.now().uptime_ms);
         }
     }
 
-    pub(super) fn delete(&mut self, key: Key) -> &'static str {
+    pub(in crate::service) fn delete(&mut self, key: Key) -> &'static str {
         if self.delete_observed(key, &Delete::default(), "delete").is_ok() {
             "DELETED"
         } else {
@@ -127,12 +133,12 @@ impl Service {
         }
     }
 
-    pub(super) fn touch(&mut self, key: Key, exptime: i64) -> &'static str {
+    pub(in crate::service) fn touch(&mut self, key: Key, exptime: i64) -> &'static str {
         let deadline = self.store.now().deadline(exptime);
         if self.store.get(key, Some(deadline)).is_some() { "TOUCHED" } else { "NOT_FOUND" }
     }
 
-    pub(super) fn count(
+    pub(in crate::service) fn count(
         &mut self,
         key: Key,
         delta: u64,

@@ -1,12 +1,10 @@
 //! Cuts the binary protocol's input into requests.
 
-use super::binary::{
-    Command, HEADER_BYTES, Header, REQUEST_MAGIC, Request, Sender, Status, opcode,
-};
-use super::request;
-use super::state::{BodyEnd, Limits, Parsed, Parser, State};
+use super::{Command, HEADER_BYTES, Header, REQUEST_MAGIC, Request, Sender, Status, opcode};
 use crate::common::operation::Mode;
 use crate::limits::{MAX_BINARY_BODY_BYTES, MAX_KEY_BYTES};
+use crate::protocol::request;
+use crate::protocol::state::{BodyEnd, Limits, Parsed, Parser, State};
 
 /// The command, and whether it is quiet.
 #[inline]
@@ -59,7 +57,11 @@ fn is_well_formed(command: Command, extras_len: u8, has_key: bool, has_value: bo
 
 impl Parser {
     #[inline]
-    pub(super) fn parse_binary<'a>(&mut self, input: &'a [u8], limits: &Limits) -> Parsed<'a> {
+    pub(in crate::protocol) fn parse_binary<'a>(
+        &mut self,
+        input: &'a [u8],
+        limits: &Limits,
+    ) -> Parsed<'a> {
         if input[0] != REQUEST_MAGIC {
             return Some(self.close_with(request::Request::Close, input));
         }

@@ -2,16 +2,16 @@
 
 use std::io::Write as _;
 
-use super::Service;
-use super::output::Output;
-use super::table::yes_or_no;
 use crate::common::operation::{Mode, Refusal};
 use crate::common::time::{Deadline, Now};
 use crate::limits::MAX_KEY_BYTES;
 use crate::protocol::Error;
 use crate::protocol::meta::{Flags, Request, Returns, Verb};
-use crate::protocol::reply::push_line;
+use crate::protocol::text::reply::push_line;
 use crate::protocol::words::push_field;
+use crate::service::Service;
+use crate::service::output::Output;
+use crate::service::stats::table::yes_or_no;
 use crate::store::{Count, Delete, Fetch, Key, Mark, Write};
 
 /// A request with its flags checked, at one moment.
@@ -104,7 +104,7 @@ impl Meta<'_> {
 
 impl Service {
     #[inline]
-    pub(super) fn meta(&mut self, request: &Request, key: Key, out: &mut Output) {
+    pub(in crate::service) fn meta(&mut self, request: &Request, key: Key, out: &mut Output) {
         let outcome = match request.parse_flags() {
             Ok(flags) => {
                 let meta = Meta { request, flags, now: self.store.now() };

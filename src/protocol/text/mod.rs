@@ -1,4 +1,10 @@
-//! Command lines: the command word, and the classic commands that have no data block.
+//! The text protocol: the command word of a line, and the commands that have no data block.
+
+mod keys;
+pub mod reply;
+mod storage;
+
+pub(super) use keys::starts_a_get;
 
 use super::admin;
 use super::error::Error;

@@ -3,18 +3,18 @@
 use nix::sys::resource::{UsageWho, getrusage};
 use percent_encoding::percent_decode;
 
-use super::Service;
-use super::job::Job;
-use super::observe::Escaped;
-use super::session::Session;
 use super::table::{Format, Table, yes_or_no};
 use super::traffic::Traffic;
-use crate::protocol::reply::PROTOCOL_VERSION;
+use crate::protocol::text::reply::PROTOCOL_VERSION;
 use crate::protocol::{Error, StatsGroup};
+use crate::service::Service;
+use crate::service::job::Job;
+use crate::service::observe::Escaped;
+use crate::service::session::Session;
 use crate::store::Class;
 
 impl Service {
-    pub(super) fn stats(
+    pub(in crate::service) fn stats(
         &mut self,
         session: &mut Session,
         group: StatsGroup,
@@ -85,7 +85,7 @@ impl Service {
         Ok(())
     }
 
-    pub(super) fn general_stats(&self, table: &mut Table) {
+    pub(in crate::service) fn general_stats(&self, table: &mut Table) {
         self.process_stats(table);
         self.command_stats(table);
         self.tls_stats(table);
@@ -239,7 +239,7 @@ impl Service {
         table.add("pinned_cpu", or_null(config.cpu.map(|cpu| cpu.to_string())));
     }
 
-    pub(super) fn item_stats(&self, table: &mut Table) {
+    pub(in crate::service) fn item_stats(&self, table: &mut Table) {
         let idle_secs = self.store.sampled_idle_secs();
         for class in Class::all() {
             let ((items, bytes), events) =
@@ -266,7 +266,7 @@ impl Service {
         }
     }
 
-    pub(super) fn slab_stats(&self, table: &mut Table) {
+    pub(in crate::service) fn slab_stats(&self, table: &mut Table) {
         let mut active = 0;
         for class in Class::all() {
             let (usage, events) = (self.store.usage_of(class), self.store.events().of(class));

@@ -1,0 +1,6 @@
+//! Who may use the server, and how a connection proves it.
+
+mod commands;
+mod credentials;
+
+pub use credentials::Credentials;
