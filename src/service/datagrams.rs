@@ -3,7 +3,7 @@
 use arrayvec::ArrayVec;
 
 use super::Service;
-use super::output::{Output, Splices};
+use super::output::{LargeValues, Output};
 use super::session::{Session, Stop};
 use crate::common::probe::scale;
 use crate::common::time::Now;
@@ -157,21 +157,21 @@ impl Service {
             refuse(request, Error::NotOverUdp, Status::UnknownCommand, reply);
             return None;
         }
-        let (start, mut splices) = (reply.len(), Splices::default());
-        let out = &mut Output::new(reply, &mut splices, MAX_UDP_REPLY_BYTES);
+        let (start, mut large_values) = (reply.len(), LargeValues::default());
+        let out = &mut Output::new(reply, &mut large_values, MAX_UDP_REPLY_BYTES);
         let stop = self.execute_apart(session, request, *key, bytes, out);
         if session.withholds_a_reply() {
             reply.extend_from_slice(&session.take_withheld_reply());
         }
-        if reply.len() + splices.len() > MAX_UDP_REPLY_BYTES {
-            splices.clear(&mut self.store);
+        if reply.len() + large_values.len() > MAX_UDP_REPLY_BYTES {
+            large_values.clear(&mut self.store);
             reply.truncate(start);
             refuse(request, Error::TooLargeForUdp, Status::TooLarge, reply);
             return Some(Stop::Closed);
         }
-        if !splices.is_empty() {
+        if !large_values.is_empty() {
             let own = reply.split_off(start);
-            splices.drain_into(reply, &own, &mut self.store);
+            large_values.drain_into(reply, &own, &mut self.store);
         }
         stop
     }

@@ -16,7 +16,7 @@ mod tests;
 
 pub use datagrams::DatagramRun;
 pub use login::Credentials;
-pub use output::{Output, Splices};
+pub use output::{LargeValues, Output};
 pub use session::{Ending, Session, Stop};
 pub use stats::metrics::Scrape;
 pub use stats::peers::Peer;

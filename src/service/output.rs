@@ -1,4 +1,4 @@
-//! Where replies go. A large value stays in the store, and is spliced in as it is sent.
+//! Where replies go. A large value stays in the store, and is sent from there.
 
 use std::collections::VecDeque;
 use std::io::IoSlice;
@@ -8,22 +8,22 @@ use arrayvec::ArrayVec;
 use crate::limits::{BULK_BYTES, LARGE_VALUE_BYTES, WRITE_BYTES, WRITE_PIECES};
 use crate::store::{Handle, Outgoing, Store};
 
-/// A spliced byte takes no buffer, so it counts this many times less towards a full output.
-const SPLICE_DISCOUNT: usize = BULK_BYTES / WRITE_BYTES;
+/// A large value takes no buffer, so it counts this many times less towards a full output.
+const LARGE_VALUE_DISCOUNT: usize = BULK_BYTES / WRITE_BYTES;
 /// An idle connection keeps room for no more.
-const KEPT_SPLICES: usize = 4;
+const KEPT_LARGE_VALUES: usize = 4;
 
-struct Splice {
-    /// The reply bytes between the splice before it, or the start, and this one.
+struct LargeValue {
+    /// The reply bytes between the large value before it, or the start, and this one.
     gap: usize,
     value: Outgoing,
 }
 
-/// The large values among a connection's unsent replies. The owner owes [`Splices::clear`].
+/// The large values among a connection's unsent replies. The owner owes [`LargeValues::clear`].
 #[derive(Default)]
-pub struct Splices(VecDeque<Splice>);
+pub struct LargeValues(VecDeque<LargeValue>);
 
-impl Splices {
+impl LargeValues {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
@@ -32,16 +32,16 @@ impl Splices {
     /// What is left to send of the values.
     #[inline]
     pub fn len(&self) -> usize {
-        self.0.iter().map(|splice| splice.value.left()).sum()
+        self.0.iter().map(|large| large.value.left()).sum()
     }
 
     #[inline]
     pub fn held_bytes(&self) -> usize {
-        self.0.len() * size_of::<Splice>()
+        self.0.len() * size_of::<LargeValue>()
     }
 
     pub fn has_one_in_flight(&self, store: &Store) -> bool {
-        self.0.iter().any(|splice| splice.value.is_in_flight(store))
+        self.0.iter().any(|large| large.value.is_in_flight(store))
     }
 
     /// The start of the replies in order, up to `most` bytes.
@@ -57,9 +57,9 @@ impl Splices {
             most -= piece.len();
             (piece.is_empty() || pieces.try_push(IoSlice::new(piece)).is_ok()) && most > 0
         };
-        let has_room = self.0.iter().all(|splice| {
-            let gap = bytes.split_off(..splice.gap).expect("the gaps are part of the bytes");
-            add(gap) && splice.value.pieces(store).all(&mut add)
+        let has_room = self.0.iter().all(|large| {
+            let gap = bytes.split_off(..large.gap).expect("the gaps are part of the bytes");
+            add(gap) && large.value.pieces(store).all(&mut add)
         });
         if has_room {
             add(bytes);
@@ -70,17 +70,17 @@ impl Splices {
     /// Returns how many of the `sent` bytes were not from a value.
     pub fn advance(&mut self, mut sent: usize, store: &mut Store) -> usize {
         let mut own = 0;
-        while let Some(splice) = self.0.front_mut() {
-            let gap = splice.gap.min(sent);
-            (splice.gap, sent, own) = (splice.gap - gap, sent - gap, own + gap);
-            let Some(beyond) = sent.checked_sub(splice.value.left()) else {
-                splice.value.advance(store, sent);
+        while let Some(large) = self.0.front_mut() {
+            let gap = large.gap.min(sent);
+            (large.gap, sent, own) = (large.gap - gap, sent - gap, own + gap);
+            let Some(beyond) = sent.checked_sub(large.value.left()) else {
+                large.value.advance(store, sent);
                 return own;
             };
             self.0.pop_front().expect("it has a front").value.end(store);
             sent = beyond;
         }
-        if self.0.capacity() > KEPT_SPLICES {
+        if self.0.capacity() > KEPT_LARGE_VALUES {
             self.0 = VecDeque::new();
         }
         own + sent
@@ -98,7 +98,7 @@ impl Splices {
     }
 
     pub fn clear(&mut self, store: &mut Store) {
-        std::mem::take(&mut self.0).into_iter().for_each(|splice| splice.value.end(store));
+        std::mem::take(&mut self.0).into_iter().for_each(|large| large.value.end(store));
     }
 }
 
@@ -106,17 +106,21 @@ impl Splices {
 pub struct Output<'a> {
     /// They are added to what it holds already.
     pub bytes: &'a mut Vec<u8>,
-    splices: &'a mut Splices,
+    large_values: &'a mut LargeValues,
     /// Where the present gap starts.
     gap_start: usize,
     full_at: usize,
 }
 
 impl<'a> Output<'a> {
-    /// No more requests run once it has taken about `room` bytes. `splices` must be empty.
+    /// No more requests run once it has taken about `room` bytes. `large_values` must be empty.
     #[inline]
-    pub fn new(bytes: &'a mut Vec<u8>, splices: &'a mut Splices, room: usize) -> Output<'a> {
-        Output { gap_start: bytes.len(), full_at: bytes.len() + room, bytes, splices }
+    pub fn new(
+        bytes: &'a mut Vec<u8>,
+        large_values: &'a mut LargeValues,
+        room: usize,
+    ) -> Output<'a> {
+        Output { gap_start: bytes.len(), full_at: bytes.len() + room, bytes, large_values }
     }
 
     #[inline]
@@ -128,7 +132,7 @@ impl<'a> Output<'a> {
         self.full_at.saturating_sub(self.bytes.len())
     }
 
-    /// Adds an item's value, and then `end`. Returns the length of one that is spliced.
+    /// Adds an item's value, and then `end`. Returns the length of one that stays in the store.
     #[inline(always)]
     pub(super) fn push_value(
         &mut self,
@@ -153,10 +157,10 @@ impl<'a> Output<'a> {
             self.bytes.extend_from_slice(end);
             return None;
         }
-        self.full_at = self.full_at.saturating_sub(len / SPLICE_DISCOUNT);
+        self.full_at = self.full_at.saturating_sub(len / LARGE_VALUE_DISCOUNT);
         let gap = self.bytes.len() - std::mem::replace(&mut self.gap_start, self.bytes.len());
         self.bytes.extend_from_slice(value.tail());
-        self.splices.0.push_back(Splice { gap, value: Outgoing::begin(store, item) });
+        self.large_values.0.push_back(LargeValue { gap, value: Outgoing::begin(store, item) });
         self.bytes.extend_from_slice(end);
         Some(len)
     }

@@ -1,6 +1,6 @@
 //! A client of the service without a socket, for tests and fuzzing.
 
-use super::{Credentials, DatagramRun, Output, Peer, Service, Session, Splices, Stop};
+use super::{Credentials, DatagramRun, LargeValues, Output, Peer, Service, Session, Stop};
 use crate::common::time::Now;
 use crate::config::{Invocation, parse};
 use crate::limits::WRITE_BYTES;
@@ -41,11 +41,11 @@ impl TestPeer {
         self.input.extend_from_slice(bytes);
         let (mut replies, mut taken) = (Vec::new(), 0);
         while !self.is_closed {
-            let (mut bytes, mut splices) = (Vec::new(), Splices::default());
-            let out = &mut Output::new(&mut bytes, &mut splices, WRITE_BYTES);
+            let (mut bytes, mut large_values) = (Vec::new(), LargeValues::default());
+            let out = &mut Output::new(&mut bytes, &mut large_values, WRITE_BYTES);
             let (len, stop) =
                 self.service.run(&mut self.session, &self.input[taken..], at_end, out, self.now);
-            splices.drain_into(&mut replies, &bytes, &mut self.service.store);
+            large_values.drain_into(&mut replies, &bytes, &mut self.service.store);
             taken += len;
             self.is_closed = matches!(stop, Stop::Closed | Stop::ShutDown);
             if stop == Stop::NeedsInput {

@@ -1,8 +1,8 @@
 //! What the store holds, and what has happened to it.
 
 use super::memory::class::{CLASSES, Class};
-use super::memory::cut::{Cut, ITEM_CUTS};
 use super::memory::item::Layout;
+use super::memory::sizes::{ITEM_SIZES, SlotSize};
 
 /// Events by the size class of their item.
 #[derive(Clone, Copy, Default)]
@@ -86,8 +86,8 @@ fn bucket_bytes(bucket: usize) -> usize {
 pub struct Census {
     pub items: usize,
     pub bytes: usize,
-    /// The items for which each cut is the narrowest.
-    pub by_fitting_cut: [usize; ITEM_CUTS],
+    /// The items for which each slot size is the narrowest.
+    pub by_fitting_size: [usize; ITEM_SIZES],
     /// Of the slots that large values have beside their chunks.
     pub large_slot_bytes: usize,
     /// The items and bytes of each class.
@@ -101,7 +101,7 @@ impl Census {
         Census {
             items: 0,
             bytes: 0,
-            by_fitting_cut: [0; ITEM_CUTS],
+            by_fitting_size: [0; ITEM_SIZES],
             large_slot_bytes: 0,
             classes,
             sizes,
@@ -123,12 +123,12 @@ impl Census {
         let bytes = layout.size_bytes();
         change(&mut self.items, 1);
         change(&mut self.bytes, bytes);
-        change(&mut self.by_fitting_cut[Cut::fitting(layout.used_bytes).index()], 1);
+        change(&mut self.by_fitting_size[SlotSize::fitting(layout.used_bytes).index()], 1);
         let class = &mut self.classes[layout.class().index()];
         change(&mut class.0, 1);
         change(&mut class.1, bytes);
         if layout.is_chained() {
-            change(&mut self.large_slot_bytes, layout.cut.slot_bytes());
+            change(&mut self.large_slot_bytes, layout.slot_size.bytes());
         }
         change(&mut self.sizes[size_bucket(bytes)], 1);
     }

@@ -4,7 +4,7 @@ use arrayvec::ArrayVec;
 
 use crate::common::time::Deadline;
 use crate::store::Store;
-use crate::store::memory::cut::MIN_SLOT_BYTES;
+use crate::store::memory::sizes::MIN_SLOT_BYTES;
 use crate::store::memory::{STRIP_BYTES, Strip};
 use crate::store::wheel::Step;
 

@@ -2,7 +2,7 @@
 
 use super::Store;
 use super::memory::arena::Arena;
-use super::memory::cut::PAGE_BYTES;
+use super::memory::sizes::PAGE_BYTES;
 use crate::limits::MIB;
 
 const STEP_PAGES: usize = 16 * MIB / PAGE_BYTES;

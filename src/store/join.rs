@@ -1,6 +1,6 @@
 //! Append and prepend.
 
-use super::memory::chain::{Chain, chunk_capacity, growth_cut};
+use super::memory::chain::{Chain, chunk_capacity, growth_size};
 use super::{Attributes, Data, Handle, Key, Mark, Old, Store};
 use crate::common::operation::{Mode, Refusal};
 use crate::limits::{BYTES_PER_WORK, LARGE_VALUE_BYTES};
@@ -35,7 +35,7 @@ impl Store {
             scratch.extend_from_slice(after);
             self.put(key, &scratch, attributes, Old::Needed(old))
         } else {
-            let least_linked = LEAST_LINKED_CHUNKS * chunk_capacity(growth_cut(len));
+            let least_linked = LEAST_LINKED_CHUNKS * chunk_capacity(growth_size(len));
             let linked = more.start.filter(|start| start.len() >= least_linked);
             scratch.extend_from_slice(self.memory.item(old).value().tail());
             let tail_len = scratch.len();
@@ -61,12 +61,14 @@ impl Store {
         (old, old_tail): (Handle, &[u8]),
     ) -> Result<Handle, Refusal> {
         let len = self.memory.item(old).value().len() + more.len();
-        let (layout, cut) =
-            (self.memory.layout_around(key.bytes.len(), len, 0, attributes.flags), growth_cut(len));
+        let (layout, size) = (
+            self.memory.layout_around(key.bytes.len(), len, 0, attributes.flags),
+            growth_size(len),
+        );
         let copied = [old_tail.len(), more.end.len()];
-        let chunks = copied.map(|len| len.div_ceil(chunk_capacity(cut))).iter().sum();
+        let chunks = copied.map(|len| len.div_ceil(chunk_capacity(size))).iter().sum();
         self.work += (copied.iter().sum::<usize>() / BYTES_PER_WORK) as u64;
-        let old = self.make_room_beside(old, &layout, &[(cut, chunks), (layout.cut, 1)])?;
+        let old = self.make_room_beside(old, &layout, &[(size, chunks), (layout.slot_size, 1)])?;
         self.evictor.note_stored(more.len(), &self.census, self.now);
         let header = self.new_header(key, &layout, attributes, self.item(old).reads());
         let handle = self.take_slot(&layout);
@@ -74,14 +76,14 @@ impl Store {
         let is_chained = self.memory.item(old).has(Mark::Chained);
         let mut chain = if is_chained { self.memory.detach(old) } else { Chain::default() };
         let mut added = more.start.map(|start| start.land(&mut self.memory)).unwrap_or_default();
-        self.memory.push_back(&mut chain, old_tail, cut);
+        self.memory.push_back(&mut chain, old_tail, size);
         if mode == Mode::Append {
             chain = self.memory.concatenate(chain, added);
-            self.memory.push_back(&mut chain, more.end, cut);
+            self.memory.push_back(&mut chain, more.end, size);
         } else if added.len == 0 {
-            self.memory.push_front(&mut chain, more.end, cut);
+            self.memory.push_front(&mut chain, more.end, size);
         } else {
-            self.memory.push_back(&mut added, more.end, cut);
+            self.memory.push_back(&mut added, more.end, size);
             chain = self.memory.concatenate(added, chain);
         }
         self.index.replace(key.hash, old, handle);

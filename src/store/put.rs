@@ -1,9 +1,9 @@
 //! How an item gets into its slot, and out of it.
 
 use super::index::hashing::Hash;
-use super::memory::cut::PAGE_BYTES;
 use super::memory::header::Header;
 use super::memory::item::Layout;
+use super::memory::sizes::PAGE_BYTES;
 use super::{Data, Handle, Key, Mark, Store};
 use crate::common::operation::Refusal;
 use crate::common::time::Deadline;
@@ -137,16 +137,17 @@ impl Store {
 
     #[inline]
     pub(super) fn take_slot(&mut self, layout: &Layout) -> Handle {
-        let free_slots = self.memory.free_slots(layout.cut);
+        let free_slots = self.memory.free_slots(layout.slot_size);
         // Once for each new page is often enough, and less often as each page matters less.
-        if free_slots == 0 && self.random.usize(..=self.memory.pages_of(layout.cut) / 8) == 0 {
-            self.memory.plan.revise(&self.census.by_fitting_cut);
+        if free_slots == 0 && self.random.usize(..=self.memory.pages_of(layout.slot_size) / 8) == 0
+        {
+            self.memory.plan.revise(&self.census.by_fitting_size);
             self.work += 20;
         }
         if (free_slots <= 1 || layout.is_chained()) && layout.chained_bytes < LARGE_VALUE_BYTES {
             self.expected = Some(*layout);
         }
-        self.memory.take(layout.cut)
+        self.memory.take(layout.slot_size)
     }
 
     #[inline]
@@ -193,7 +194,9 @@ impl Store {
             return None;
         }
         let is_last_resort = || !self.settings.evicts && !self.has_room(&layout);
-        layout.in_slot_of(old.cut).filter(|_| old.class() == layout.class() || is_last_resort())
+        layout
+            .in_slot_of(old.slot_size)
+            .filter(|_| old.class() == layout.class() || is_last_resort())
     }
 
     /// Removes `old`, and returns an indexed slot, with room for a new chain of `chain_bytes`.
@@ -205,7 +208,7 @@ impl Store {
         old: Old,
     ) -> Result<Handle, Refusal> {
         let (slots, mut added_bytes) =
-            (|| super::room::slots_for(layout.cut, chain_bytes), layout.size_bytes());
+            (|| super::room::slots_for(layout.slot_size, chain_bytes), layout.size_bytes());
         if let Old::Outdated(old) = old {
             self.remove(old, key.hash);
         }
@@ -213,7 +216,7 @@ impl Store {
             let old = self.make_room_beside(old, layout, &slots())?;
             added_bytes = added_bytes.saturating_sub(self.item(old).size_bytes());
             self.remove(old, key.hash);
-        } else if chain_bytes > 0 || self.memory.free_slots(layout.cut) == 0 {
+        } else if chain_bytes > 0 || self.memory.free_slots(layout.slot_size) == 0 {
             self.make_room_beside(Handle::NONE, layout, &slots())?;
         }
         let handle = self.take_slot(layout);

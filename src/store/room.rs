@@ -2,8 +2,8 @@
 
 use super::eviction::{MAX_VICTIMS, Rank};
 use super::memory::PAGE_BOOKKEEPING_BYTES;
-use super::memory::cut::{Cut, PAGE_BYTES};
 use super::memory::item::{Layout, chunks_for};
+use super::memory::sizes::{PAGE_BYTES, SlotSize};
 use super::wheel::WHEEL_BYTES_PER_PAGE;
 use super::{Handle, Mark, Store};
 use crate::common::operation::Refusal;
@@ -17,9 +17,9 @@ const MOVE_LEAD: usize = 8;
 const RELEASE_WORK: u64 = 50;
 
 /// What a slot and a new chain take.
-pub(super) fn slots_for(cut: Cut, chain_bytes: usize) -> [(Cut, usize); 4] {
+pub(super) fn slots_for(size: SlotSize, chain_bytes: usize) -> [(SlotSize, usize); 4] {
     let [large, medium, small] = chunks_for(chain_bytes);
-    [large, medium, small, (cut, 1)]
+    [large, medium, small, (size, 1)]
 }
 
 impl Store {
@@ -65,12 +65,12 @@ impl Store {
     /// For the layout's slot, and for a new chain if it has one.
     #[inline]
     pub(super) fn has_room(&self, layout: &Layout) -> bool {
-        (!layout.is_chained() && self.memory.free_slots(layout.cut) > 0)
-            || self.has_room_for(&slots_for(layout.cut, layout.chained_bytes))
+        (!layout.is_chained() && self.memory.free_slots(layout.slot_size) > 0)
+            || self.has_room_for(&slots_for(layout.slot_size, layout.chained_bytes))
     }
 
-    /// For so many slots of each cut.
-    pub(super) fn make_room_for(&mut self, slots: &[(Cut, usize)]) -> bool {
+    /// For so many slots of each size.
+    pub(super) fn make_room_for(&mut self, slots: &[(SlotSize, usize)]) -> bool {
         while !self.has_room_for(slots) {
             if !self.reclaim(MAX_VICTIMS) {
                 return false;
@@ -84,7 +84,7 @@ impl Store {
         &mut self,
         spared: Handle,
         layout: &Layout,
-        slots: &[(Cut, usize)],
+        slots: &[(SlotSize, usize)],
     ) -> Result<Handle, Refusal> {
         self.evictor.spared = spared;
         let has_room = self.make_room_for(slots);
@@ -119,12 +119,12 @@ impl Store {
             + self.allowed_pages().saturating_sub(self.memory.resident_pages())
     }
 
-    fn has_room_for(&self, slots: &[(Cut, usize)]) -> bool {
-        let pages_for = |&(cut, count): &(Cut, usize)| match count
-            .saturating_sub(self.memory.free_slots(cut))
+    fn has_room_for(&self, slots: &[(SlotSize, usize)]) -> bool {
+        let pages_for = |&(size, count): &(SlotSize, usize)| match count
+            .saturating_sub(self.memory.free_slots(size))
         {
             0 => 0,
-            missing => missing.div_ceil(cut.slots_per_page()),
+            missing => missing.div_ceil(size.slots_per_page()),
         };
         let pages: usize = slots.iter().map(pages_for).sum();
         pages == 0 || self.available_pages() >= pages
@@ -204,7 +204,7 @@ impl Store {
         self.remove(handle, hash);
     }
 
-    /// Moves the contents of one page into the free slots of its cut.
+    /// Moves the contents of one page into the free slots of its size.
     fn empty_a_page(&mut self) -> bool {
         let Some(page) = self.memory.begin_emptying_a_page() else { return false };
         let mut handles = std::mem::take(&mut self.handles);

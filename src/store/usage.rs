@@ -2,7 +2,7 @@
 
 use super::counts::{Census, Events};
 use super::eviction::reserves::Account;
-use super::memory::cut::{Cut, PAGE_BYTES};
+use super::memory::sizes::{PAGE_BYTES, SlotSize};
 use super::{Class, Store};
 
 /// One class's memory. A large value counts whole in its class, with the slot that holds its key.
@@ -62,16 +62,16 @@ impl Store {
 
     pub fn usage_of(&self, class: Class) -> ClassUsage {
         let (memory, (items, _)) = (&self.memory, self.census.of(class));
-        let pages = class.cuts().map(|cut| memory.pages_of(cut)).sum();
+        let pages = class.sizes().map(|size| memory.pages_of(size)).sum();
         if class != Class::LARGE {
-            let widest = class.cuts().find(|&cut| memory.pages_of(cut) > 0);
-            let slot_bytes = widest.map_or(class.slot_bytes(), Cut::slot_bytes);
-            let free_slots = class.cuts().map(|cut| memory.free_slots(cut)).sum();
+            let widest = class.sizes().find(|&size| memory.pages_of(size) > 0);
+            let slot_bytes = widest.map_or(class.slot_bytes(), SlotSize::bytes);
+            let free_slots = class.sizes().map(|size| memory.free_slots(size)).sum();
             return ClassUsage { pages, slot_bytes, used_slots: items, free_slots };
         }
         let slot_bytes = class.slot_bytes();
         let chunk_bytes: usize =
-            class.cuts().map(|cut| memory.taken_slots(cut) * cut.slot_bytes()).sum();
+            class.sizes().map(|size| memory.taken_slots(size) * size.bytes()).sum();
         let used_slots = (chunk_bytes + self.census.large_slot_bytes).div_ceil(slot_bytes);
         let free_slots = (pages * PAGE_BYTES - chunk_bytes) / slot_bytes;
         ClassUsage { pages, slot_bytes, used_slots, free_slots }
@@ -79,7 +79,7 @@ impl Store {
 
     /// For each class, the longest idle time in a sample, as no list keeps items in order.
     pub fn sampled_idle_secs(&self) -> impl Fn(Class) -> u64 + use<> {
-        let spread = self.memory.item_cuts_in_use().map(|cut| self.memory.pages_in(cut));
+        let spread = self.memory.item_sizes_in_use().map(|size| self.memory.pages_in(size));
         let spread = spread.flat_map(|pages| pages.iter().step_by(pages.len() / 8 + 1));
         let mut longest = [0; super::memory::class::CLASSES];
         for item in

@@ -10,7 +10,7 @@
 use std::io;
 
 use super::memory::arena::Arena;
-use super::memory::cut::PAGE_BYTES;
+use super::memory::sizes::PAGE_BYTES;
 use super::memory::{STRIP_BYTES, Strip};
 use crate::common::time::Deadline;
 

@@ -145,7 +145,7 @@ impl<T: Transport> Connection<T> {
         let input = received.or_else(|| can_run.then(|| &held[..held.len().min(INPUT_BYTES)]))?;
         let has_more = input.len() < held.len();
         let at_end = self.link.has_ended() && !has_more;
-        let out = &mut Output::new(replies, &mut self.outbox.splices, room);
+        let out = &mut Output::new(replies, &mut self.outbox.large_values, room);
         let (taken, stop) = service.run(&mut self.session, input, at_end, out, now);
         match received {
             Some(received) => self.inbox.held.set(&received[taken..]),
@@ -270,13 +270,13 @@ impl<T: Transport> Connection<T> {
 
     /// The part of its unsent replies that is in the store.
     #[inline]
-    pub fn spliced_bytes(&self) -> usize {
-        self.outbox.splices.len()
+    pub fn large_value_bytes(&self) -> usize {
+        self.outbox.large_values.len()
     }
 
     /// Whether it keeps a value in memory that has left the cache.
     pub fn sends_what_is_gone(&self, store: &Store) -> bool {
-        self.outbox.splices.has_one_in_flight(store)
+        self.outbox.large_values.has_one_in_flight(store)
     }
 
     #[inline]
@@ -286,7 +286,7 @@ impl<T: Transport> Connection<T> {
 
     #[inline]
     pub fn is_in_transfer(&self) -> bool {
-        self.is_uploading() || !self.outbox.splices.is_empty()
+        self.is_uploading() || !self.outbox.large_values.is_empty()
     }
 
     /// Whether more of its large value has arrived.

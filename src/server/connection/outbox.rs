@@ -6,24 +6,24 @@ use super::buffer::Buffer;
 use super::link::Link;
 use crate::limits::{LARGE_VALUE_BYTES, READ_BYTES};
 use crate::server::net::transport::Transport;
-use crate::service::Splices;
+use crate::service::LargeValues;
 use crate::store::Store;
 
 #[derive(Default)]
 pub struct Outbox {
     pub held: Buffer,
-    pub splices: Splices,
+    pub large_values: LargeValues,
 }
 
 impl Outbox {
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.held.is_empty() && self.splices.is_empty()
+        self.held.is_empty() && self.large_values.is_empty()
     }
 
     #[inline]
     pub fn held_bytes(&self) -> usize {
-        self.held.capacity() + self.splices.held_bytes()
+        self.held.capacity() + self.large_values.held_bytes()
     }
 
     /// Sends about `most` bytes of the new `replies`, or else of those held, and keeps the rest.
@@ -37,16 +37,16 @@ impl Outbox {
         store: &mut Store,
     ) {
         let bytes = if replies.is_empty() { self.held.data() } else { replies };
-        let sent = if self.splices.is_empty() && !bytes.is_empty() {
+        let sent = if self.large_values.is_empty() && !bytes.is_empty() {
             link.limit_unsent(unsent_limit, bytes.len());
             link.write(&mut [IoSlice::new(bytes)])
         } else {
             // The kernel takes a whole segment of up to 64 KiB, whatever the limit.
             let most = if unsent_limit < READ_BYTES { most.min(LARGE_VALUE_BYTES) } else { most };
-            link.limit_unsent(unsent_limit, most.min(bytes.len() + self.splices.len()));
-            link.write(&mut self.splices.pieces(bytes, store, most))
+            link.limit_unsent(unsent_limit, most.min(bytes.len() + self.large_values.len()));
+            link.write(&mut self.large_values.pieces(bytes, store, most))
         };
-        let used = self.splices.advance(sent, store);
+        let used = self.large_values.advance(sent, store);
         if link.is_gone() {
             self.clear(store);
         } else if !replies.is_empty() {
@@ -58,6 +58,6 @@ impl Outbox {
 
     pub fn clear(&mut self, store: &mut Store) {
         self.held.set(b"");
-        self.splices.clear(store);
+        self.large_values.clear(store);
     }
 }

@@ -142,12 +142,12 @@ impl<T: Transport> Hub<T> {
         let (start, received) = (replies.len(), visit.received.clone().map(|range| &input[range]));
         let stop = connection.run(received, replies, &mut self.service, &self.budget, now);
         visit.replies = start..replies.len();
-        let spliced = connection.spliced_bytes();
+        let large_bytes = connection.large_value_bytes();
         if stop == Some(Stop::ShutDown) {
             self.stop();
         }
-        visit.is_bulk = spliced > WRITE_BYTES;
-        visit.replies.len() + if visit.is_bulk { 0 } else { spliced }
+        visit.is_bulk = large_bytes > WRITE_BYTES;
+        visit.replies.len() + if visit.is_bulk { 0 } else { large_bytes }
     }
 
     #[inline]

@@ -46,7 +46,7 @@ pub struct Reserves {
 
 /// What it takes of the memory limit, so that full reserves do fit.
 fn footprint(layout: &Layout) -> usize {
-    layout.cut.slot_bytes() + layout.chained_bytes + INDEX_BYTES
+    layout.slot_size.bytes() + layout.chained_bytes + INDEX_BYTES
 }
 
 impl Reserves {

@@ -1,10 +1,10 @@
 //! From a key's hash to its item.
 //!
 //! Maps hold only 32 bits of a hash, which billions of keys would crowd. So a large store has
-//! several independent parts, and further bits choose among them.
+//! several independent tables, and further bits choose among them.
 
 pub mod hashing;
-mod part;
+mod map;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -16,10 +16,10 @@ use crate::limits::{KIB, LOOK_AHEAD_REQUESTS, SHARD_ENTRIES};
 use crate::store::memory::Handle;
 use crate::store::memory::prefetch::{prefetch, prefetch_in_burst};
 use hashing::Hash;
-use part::{Packing, Part, Shard, Workbench};
+use table::{Packing, Shard, Table, Workbench};
 
 /// Each takes a shard from the start.
-const MAX_PARTS: usize = 256;
+const MAX_TABLES: usize = 256;
 /// The cost of mapping or unmapping a shard.
 const MAPPING_WORK: u64 = 200;
 
@@ -30,9 +30,9 @@ fn shard_bytes() -> usize {
 
 pub struct Index {
     /// A power of two of them.
-    parts: Box<[Part]>,
+    tables: Box<[Table]>,
     len: usize,
-    /// In the parts, beyond the first of each.
+    /// In the tables, beyond the first of each.
     added_shards: usize,
     bytes: usize,
     packing: Packing,
@@ -43,14 +43,14 @@ pub struct Index {
 
 impl Index {
     pub fn new(memory_bytes: usize) -> Index {
-        let parts = memory_bytes
+        let tables = memory_bytes
             .div_ceil(scale().memory_bytes_per_table)
             .next_power_of_two()
-            .min(MAX_PARTS);
-        let parts: Box<[Part]> = (0..parts).map(|_| Part::new()).collect();
+            .min(MAX_TABLES);
+        let tables: Box<[Table]> = (0..tables).map(|_| Table::new()).collect();
         Index {
-            bytes: parts.iter().map(|part| shard_bytes() + part.directory_bytes()).sum(),
-            parts,
+            bytes: tables.iter().map(|table| shard_bytes() + table.directory_bytes()).sum(),
+            tables,
             len: 0,
             added_shards: 0,
             packing: Packing::loose(),
@@ -64,12 +64,12 @@ impl Index {
     }
 
     pub fn least_bytes(&self) -> usize {
-        self.parts.len() * shard_bytes()
+        self.tables.len() * shard_bytes()
     }
 
     #[cfg(test)]
     pub fn len(&self) -> usize {
-        let shards = self.parts.iter().flat_map(|part| &part.shards);
+        let shards = self.tables.iter().flat_map(|table| &table.shards);
         assert_eq!(
             shards.map(|shard| shard.map.len() + shard.collisions.len()).sum::<usize>(),
             self.len
@@ -87,13 +87,13 @@ impl Index {
     }
 
     #[inline(always)]
-    fn part_id(&self, hash: Hash) -> usize {
-        hash.high() as usize & (self.parts.len() - 1)
+    fn table_id(&self, hash: Hash) -> usize {
+        hash.high() as usize & (self.tables.len() - 1)
     }
 
     #[inline(always)]
     fn shard(&self, hash: Hash) -> &Shard {
-        self.parts[self.part_id(hash)].shard(hash.low())
+        self.tables[self.table_id(hash)].shard(hash.low())
     }
 
     /// Starts loading what looking up, adding or removing this hash will touch.
@@ -131,16 +131,16 @@ impl Index {
     /// Adds an item whose key is not in the index yet.
     #[inline]
     pub fn insert(&mut self, hash: Hash, handle: Handle, work: &mut u64) {
-        let id = self.part_id(hash);
-        while !self.parts[id].try_insert(hash.low(), handle) {
+        let id = self.table_id(hash);
+        while !self.tables[id].try_insert(hash.low(), handle) {
             *work +=
-                self.reshape(id, |part, packing, bench| part.relieve(hash.low(), packing, bench));
+                self.reshape(id, |table, packing, bench| table.relieve(hash.low(), packing, bench));
         }
         self.len += 1;
     }
 
     pub fn replace(&mut self, hash: Hash, old: Handle, new: Handle) {
-        let Shard { map, collisions, .. } = self.parts[self.part_id(hash)].shard_mut(hash.low());
+        let Shard { map, collisions, .. } = self.tables[self.table_id(hash)].shard_mut(hash.low());
         let others = collisions.iter_mut().map(|entry| &mut entry.1);
         let mut handles = map.get_mut(&hash.low()).into_iter().chain(others);
         *handles.find(|handle| **handle == old).expect("every item is in the index") = new;
@@ -149,9 +149,9 @@ impl Index {
     #[inline]
     pub fn remove(&mut self, hash: Hash, handle: Handle) {
         self.len -= 1;
-        let part = &mut self.parts[self.part_id(hash)];
-        part.len -= 1;
-        let shard = part.shard_mut(hash.low());
+        let table = &mut self.tables[self.table_id(hash)];
+        table.len -= 1;
+        let shard = table.shard_mut(hash.low());
         let Some(at) = shard.collisions.iter().position(|entry| entry.0 == hash.low()) else {
             shard.map.remove(&hash.low());
             return;
@@ -165,11 +165,11 @@ impl Index {
     /// Forgets every item, in a time that does not depend on their number.
     pub fn clear(&mut self, work: &mut u64) {
         (self.len, self.added_shards) = (0, 0);
-        *work += 4 * self.parts.len() as u64;
-        for part in &mut self.parts {
-            self.bytes -= part.directory_bytes();
-            self.retired.extend(Some(part.clear()).filter(|shards| !shards.is_empty()));
-            self.bytes += part.directory_bytes();
+        *work += 4 * self.tables.len() as u64;
+        for table in &mut self.tables {
+            self.bytes -= table.directory_bytes();
+            self.retired.extend(Some(table.clear()).filter(|shards| !shards.is_empty()));
+            self.bytes += table.directory_bytes();
         }
     }
 
@@ -191,36 +191,37 @@ impl Index {
             self.bytes -= shard_bytes();
             *work += MAPPING_WORK;
         } else if self.can_shrink() {
-            let id = self.parts.iter().position(|part| part.has_a_shard_too_many(&self.packing));
-            *work += self.reshape(id.expect("what holds for the sum holds for a part"), Part::pack);
+            let id = self.tables.iter().position(|table| table.has_a_shard_too_many(&self.packing));
+            *work +=
+                self.reshape(id.expect("what holds for the sum holds for a table"), Table::pack);
         } else {
             return false;
         }
         true
     }
 
-    /// Adds the items of a small range of hashes, starting at `start`, to `found`, and returns
-    /// where the next range starts. Hashes do not change, so ranges are safe from any reshaping.
+    /// Adds the items of a short run of hashes, starting at `start`, to `found`, and returns
+    /// where the next run starts. Hashes do not change, so runs are safe from any reshaping.
     pub fn scan(&self, start: u64, found: &mut Vec<Handle>) -> Option<u64> {
         let id = start >> u32::BITS;
-        let next = (id << u32::BITS) + self.parts[id as usize].scan(start as u32, found);
-        Some(next).filter(|next| next >> u32::BITS < self.parts.len() as u64)
+        let next = (id << u32::BITS) + self.tables[id as usize].scan(start as u32, found);
+        Some(next).filter(|next| next >> u32::BITS < self.tables.len() as u64)
     }
 
-    /// Keeps the totals while a part's shards change, and returns the work.
+    /// Keeps the totals while a table's shards change, and returns the work.
     #[cold]
     fn reshape(
         &mut self,
         id: usize,
-        change: impl FnOnce(&mut Part, &Packing, &mut Workbench),
+        change: impl FnOnce(&mut Table, &Packing, &mut Workbench),
     ) -> u64 {
-        let part = &mut self.parts[id];
-        let (shards, directory_bytes) = (part.shards.len(), part.directory_bytes());
-        change(part, &self.packing, &mut self.bench);
-        self.added_shards = self.added_shards + part.shards.len() - shards;
-        self.bytes += part.shards.len() * shard_bytes() + part.directory_bytes();
+        let table = &mut self.tables[id];
+        let (shards, directory_bytes) = (table.shards.len(), table.directory_bytes());
+        change(table, &self.packing, &mut self.bench);
+        self.added_shards = self.added_shards + table.shards.len() - shards;
+        self.bytes += table.shards.len() * shard_bytes() + table.directory_bytes();
         self.bytes -= shards * shard_bytes() + directory_bytes;
         std::mem::take(&mut self.bench.work)
-            + part.shards.len().abs_diff(shards) as u64 * MAPPING_WORK
+            + table.shards.len().abs_diff(shards) as u64 * MAPPING_WORK
     }
 }

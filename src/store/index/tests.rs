@@ -24,7 +24,7 @@ impl Index {
     }
 
     fn has_a_grown_map(&self) -> bool {
-        let mut shards = self.parts.iter().flat_map(|part| &part.shards);
+        let mut shards = self.tables.iter().flat_map(|table| &table.shards);
         shards.any(|shard| shard.map.capacity() > SHARD_ENTRIES)
     }
 }
@@ -64,7 +64,7 @@ fn no_map_grows_under_churn_and_the_index_shrinks_again() {
 }
 
 #[test]
-fn no_map_grows_when_deleting_in_listed_order_has_left_cells_uneven() {
+fn no_map_grows_when_deleting_in_listed_order_has_left_ranges_uneven() {
     let mut index = Index::new(MIB);
     index.tighten();
     index.add(0..60_000);
@@ -77,7 +77,7 @@ fn no_map_grows_when_deleting_in_listed_order_has_left_cells_uneven() {
 }
 
 #[test]
-fn a_scan_meets_each_lasting_item_once_while_cells_change_hands() {
+fn a_scan_meets_each_lasting_item_once_while_ranges_change_hands() {
     for memory_bytes in [MIB, 2 * MEMORY_BYTES_PER_TABLE] {
         let mut index = Index::new(memory_bytes);
         index.add(0..20_000);
@@ -103,8 +103,8 @@ fn a_scan_meets_each_lasting_item_once_while_cells_change_hands() {
 fn a_large_index_tells_apart_hashes_that_share_the_bits_in_its_maps() {
     let mut index = Index::new(crate::limits::MAX_MEMORY_BYTES);
     let twin = |n| Hash::from_halves(n, 7);
-    (0..MAX_PARTS as u32).for_each(|n| index.insert(twin(n), Handle(n), &mut 0));
-    assert!((0..MAX_PARTS as u32).all(|n| index.first(twin(n)) == Some(Handle(n))));
+    (0..MAX_TABLES as u32).for_each(|n| index.insert(twin(n), Handle(n), &mut 0));
+    assert!((0..MAX_TABLES as u32).all(|n| index.first(twin(n)) == Some(Handle(n))));
 }
 
 #[test]

@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use arrayvec::ArrayVec;
 
-use super::cut::PAGE_BYTES;
 use super::handle::Handle;
 use super::pages::Memory;
+use super::sizes::PAGE_BYTES;
 
 const CACHE_LINE_BYTES: usize = 64;
 /// Beyond this, the CPU's own prefetcher has caught on.
@@ -60,7 +60,7 @@ impl Memory {
     }
 
     pub(super) fn copy_slot(&mut self, from: Handle, to: Handle) {
-        let (len, from, to) = (self.cut_of(from).slot_bytes(), self.offset(from), self.offset(to));
+        let (len, from, to) = (self.slot_size_of(from).bytes(), self.offset(from), self.offset(to));
         self.arena.copy_within(from..from + len, to);
     }
 
@@ -80,7 +80,7 @@ impl Memory {
     #[inline]
     pub fn prefetch_slot(&self, handle: Handle) {
         let offset = self.offset(handle);
-        let end = offset + self.cut_of(handle).slot_bytes().min(PREFETCH_BYTES);
+        let end = offset + self.slot_size_of(handle).bytes().min(PREFETCH_BYTES);
         let mut line = offset / CACHE_LINE_BYTES * CACHE_LINE_BYTES;
         while line < end {
             self.arena.prefetch(line);
@@ -104,9 +104,10 @@ impl Memory {
     pub fn items_in(&self, strip: Strip) -> impl Iterator<Item = Handle> {
         let offset = strip.0 as usize * STRIP_BYTES;
         let (page, start) = ((offset / PAGE_BYTES) as u32, offset % PAGE_BYTES);
-        let slots = self.cut_if_in_use(page).filter(|cut| !cut.holds_chunks()).map(|cut| {
-            start.div_ceil(cut.slot_bytes())..(start + STRIP_BYTES).div_ceil(cut.slot_bytes())
-        });
+        let slots = self
+            .slot_size_if_in_use(page)
+            .filter(|size| !size.holds_chunks())
+            .map(|size| start.div_ceil(size.bytes())..(start + STRIP_BYTES).div_ceil(size.bytes()));
         self.taken_among(page, slots.unwrap_or(0..0))
     }
 }

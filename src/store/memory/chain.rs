@@ -5,10 +5,10 @@
 
 use arrayvec::ArrayVec;
 
-use super::cut::{Cut, PAGE_BYTES};
 use super::handle::Handle;
 use super::header::{HEADER_BYTES, Mark};
 use super::pages::Memory;
+use super::sizes::{PAGE_BYTES, SlotSize};
 use crate::limits::LOOK_AHEAD_REQUESTS;
 
 const CHUNK_HEADER_BYTES: usize = 16;
@@ -35,23 +35,23 @@ const LEN_SHIFT: u32 = 8;
 
 /// A chunk that is a whole page has its header in the page table. Walking a long chain would
 /// otherwise miss the CPU's cache and the TLB at every step.
-const fn header_bytes(cut: Cut) -> usize {
-    if cut.slot_bytes() == PAGE_BYTES { 0 } else { CHUNK_HEADER_BYTES }
+const fn header_bytes(size: SlotSize) -> usize {
+    if size.bytes() == PAGE_BYTES { 0 } else { CHUNK_HEADER_BYTES }
 }
 
-pub const fn chunk_capacity(cut: Cut) -> usize {
-    cut.slot_bytes() - header_bytes(cut)
+pub const fn chunk_capacity(size: SlotSize) -> usize {
+    size.bytes() - header_bytes(size)
 }
 
-/// The largest cut that this many bytes fill, or else the smallest.
-pub fn chunk_cut(bytes: usize) -> Cut {
-    let [.., smallest] = Cut::CHUNKS;
-    Cut::CHUNKS.into_iter().find(|&cut| chunk_capacity(cut) <= bytes).unwrap_or(smallest)
+/// The largest slot size that this many bytes fill, or else the smallest.
+pub fn chunk_size(bytes: usize) -> SlotSize {
+    let [.., smallest] = SlotSize::CHUNKS;
+    SlotSize::CHUNKS.into_iter().find(|&size| chunk_capacity(size) <= bytes).unwrap_or(smallest)
 }
 
-/// The cut by which a value of this length grows, if its final length is not known.
-pub fn growth_cut(value_len: usize) -> Cut {
-    chunk_cut(value_len / 64)
+/// The slot size by which a value of this length grows, if its final length is not known.
+pub fn growth_size(value_len: usize) -> SlotSize {
+    chunk_size(value_len / 64)
 }
 
 /// Moving a page can outdate one, so it is kept only in a slot, or by holds on its ends.
@@ -79,8 +79,9 @@ impl Memory {
         let mut chunks: ArrayVec<Handle, LOOK_AHEAD_REQUESTS> =
             chained.map(|item| self.chain_of(item).last).collect();
         for _ in 0..USUAL_SMALL_CHUNKS {
-            chunks
-                .retain(|&mut chunk| self.is_chunk(chunk) && header_bytes(self.cut_of(chunk)) > 0);
+            chunks.retain(|&mut chunk| {
+                self.is_chunk(chunk) && header_bytes(self.slot_size_of(chunk)) > 0
+            });
             chunks.iter().for_each(|&chunk| self.prefetch_slot(chunk));
             chunks.iter_mut().for_each(|chunk| *chunk = Handle(self.field(*chunk, PREVIOUS)));
         }
@@ -103,7 +104,7 @@ impl Memory {
 
     #[inline]
     pub fn chunk_bytes(&self, chunk: Handle) -> &[u8] {
-        let start = header_bytes(self.cut_of(chunk));
+        let start = header_bytes(self.slot_size_of(chunk));
         &self.bytes(chunk, start + self.chunk_len(chunk))[start..]
     }
 
@@ -133,8 +134,8 @@ impl Memory {
         if chunk == Handle::NONE {
             return 0..0;
         }
-        let cut = self.cut_of(chunk);
-        header_bytes(cut) + self.chunk_len(chunk)..cut.slot_bytes()
+        let size = self.slot_size_of(chunk);
+        header_bytes(size) + self.chunk_len(chunk)..size.bytes()
     }
 
     /// Counts bytes that were put at the start of [`Memory::space_in`] as part of the chain.
@@ -144,8 +145,8 @@ impl Memory {
     }
 
     /// Adds an empty chunk at the end. The caller has checked the memory limit.
-    pub fn add_chunk(&mut self, chain: &mut Chain, cut: Cut) {
-        let chunk = self.take(cut);
+    pub fn add_chunk(&mut self, chain: &mut Chain, size: SlotSize) {
+        let chunk = self.take(size);
         for (field, value) in [(STATE, TAKEN), (HOLD, 0), (PREVIOUS, 0), (NEXT, 0)] {
             self.set_field(chunk, field, value);
         }
@@ -170,26 +171,26 @@ impl Memory {
         rest
     }
 
-    /// Adds bytes at the end, in chunks of `cut` as needed.
-    pub fn push_back(&mut self, chain: &mut Chain, mut bytes: &[u8], cut: Cut) {
+    /// Adds bytes at the end, in chunks of `size` as needed.
+    pub fn push_back(&mut self, chain: &mut Chain, mut bytes: &[u8], size: SlotSize) {
         bytes = self.top_up(chain, bytes);
         while !bytes.is_empty() {
-            self.add_chunk(chain, cut);
+            self.add_chunk(chain, size);
             bytes = self.top_up(chain, bytes);
         }
     }
 
-    /// Adds bytes at the start, in chunks of `cut` as needed.
-    pub fn push_front(&mut self, chain: &mut Chain, mut bytes: &[u8], cut: Cut) {
+    /// Adds bytes at the start, in chunks of `size` as needed.
+    pub fn push_front(&mut self, chain: &mut Chain, mut bytes: &[u8], size: SlotSize) {
         while !bytes.is_empty() {
             if self.space_in(chain.first).is_empty() {
                 let mut front = Chain::default();
-                self.add_chunk(&mut front, cut);
+                self.add_chunk(&mut front, size);
                 *chain = self.concatenate(front, *chain);
             }
             let space = self.space_in(chain.first);
             let (rest, piece) = bytes.split_at(bytes.len().saturating_sub(space.len()));
-            let start = header_bytes(self.cut_of(chain.first));
+            let start = header_bytes(self.slot_size_of(chain.first));
             let contents = &mut self.bytes_mut(chain.first, space.start + piece.len())[start..];
             contents.copy_within(..space.start - start, piece.len());
             contents[..piece.len()].copy_from_slice(piece);
@@ -233,7 +234,7 @@ impl Memory {
 
     #[inline]
     pub(super) fn field(&self, chunk: Handle, offset: usize) -> u32 {
-        match header_bytes(self.cut_of(chunk)) {
+        match header_bytes(self.slot_size_of(chunk)) {
             0 => self.page_words(chunk)[offset / 4],
             _ => self.word(chunk, offset),
         }
@@ -241,7 +242,7 @@ impl Memory {
 
     #[inline]
     pub(super) fn set_field(&mut self, chunk: Handle, offset: usize, value: u32) {
-        match header_bytes(self.cut_of(chunk)) {
+        match header_bytes(self.slot_size_of(chunk)) {
             0 => self.page_words_mut(chunk)[offset / 4] = value,
             _ => self.set_word(chunk, offset, value),
         }
@@ -249,7 +250,7 @@ impl Memory {
 
     #[inline]
     pub fn is_chunk(&self, handle: Handle) -> bool {
-        handle != Handle::NONE && self.cut_of(handle).holds_chunks()
+        handle != Handle::NONE && self.slot_size_of(handle).holds_chunks()
     }
 
     #[inline]

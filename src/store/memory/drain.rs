@@ -6,7 +6,7 @@ use super::pages::Memory;
 impl Memory {
     /// All items, in the order in which freeing them empties pages soonest.
     pub fn items_to_drain(&self) -> impl Iterator<Item = Handle> {
-        let pages = self.item_cuts_in_use().flat_map(|cut| self.pages_in(cut).iter().rev());
+        let pages = self.item_sizes_in_use().flat_map(|size| self.pages_in(size).iter().rev());
         pages.flat_map(|&page| self.taken_in(page))
     }
 

@@ -1,6 +1,6 @@
 //! The 32-bit names of slots.
 
-use super::cut::{MIN_SLOT_BYTES, PAGE_BYTES};
+use super::sizes::{MIN_SLOT_BYTES, PAGE_BYTES};
 
 /// A page's number, and below it the number of a slot in that page.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]

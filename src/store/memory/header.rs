@@ -13,9 +13,9 @@
 
 use std::borrow::{Borrow, BorrowMut};
 
-use super::cut::MAX_SLACK_BYTES;
 use super::handle::Handle;
 use super::pages::Memory;
+use super::sizes::MAX_SLACK_BYTES;
 use crate::common::time::{Deadline, Now};
 
 pub const HEADER_BYTES: usize = 20;

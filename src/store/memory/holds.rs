@@ -66,8 +66,8 @@ impl Memory {
     pub fn set_in_flight(&mut self, chunk: Handle, is_in_flight: bool) {
         self.set_field(chunk, STATE, self.field(chunk, STATE) ^ IN_FLIGHT);
         match is_in_flight {
-            true => self.in_flight_bytes += self.cut_of(chunk).slot_bytes(),
-            false => self.in_flight_bytes -= self.cut_of(chunk).slot_bytes(),
+            true => self.in_flight_bytes += self.slot_size_of(chunk).bytes(),
+            false => self.in_flight_bytes -= self.slot_size_of(chunk).bytes(),
         }
     }
 
@@ -113,14 +113,14 @@ impl Memory {
         (self.field(chunk, HOLD) as usize).checked_sub(1)
     }
 
-    /// Cuts a chain before a held chunk.
+    /// Splits a chain before a held chunk.
     fn set_in_flight_from(&mut self, held: Handle) {
         if self.is_in_flight(held) {
             return;
         }
         let (mut last, mut next) = (Handle::NONE, Some(held));
         while let Some(chunk) = next {
-            // It may be where the cut for a reader further on was made.
+            // It may be where the split for a reader further on was made.
             self.link(last, chunk);
             if self.is_in_flight(chunk) {
                 return;
@@ -156,7 +156,7 @@ impl Memory {
         let chunks = firsts.flat_map(|first| self.chunks_from(first));
         chunks
             .inspect(|&chunk| assert!(self.is_in_flight(chunk)))
-            .map(|chunk| self.cut_of(chunk).slot_bytes())
+            .map(|chunk| self.slot_size_of(chunk).bytes())
             .sum()
     }
 }

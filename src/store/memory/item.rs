@@ -4,12 +4,12 @@
 //! too large for a slot starts in a chain of chunks, and only its tail is in the slot, which then
 //! also names the chain. Little is lost to rounding that way.
 
-use super::chain::{CHAIN_BYTES, Chain, chunk_capacity, chunk_cut};
+use super::chain::{CHAIN_BYTES, Chain, chunk_capacity, chunk_size};
 use super::class::Class;
-use super::cut::{Cut, MAX_SLACK_BYTES, MAX_SLOT_BYTES};
 use super::handle::Handle;
 use super::header::{HEADER_BYTES, Header, Mark};
 use super::pages::Memory;
+use super::sizes::{MAX_SLACK_BYTES, MAX_SLOT_BYTES, SlotSize};
 use crate::common::time::{Deadline, Now};
 use crate::limits::MAX_KEY_BYTES;
 
@@ -20,25 +20,26 @@ const MAX_TAIL_BYTES: usize =
 
 /// How much of a value that is too large for a slot goes into chunks.
 pub fn chained_len(value_len: usize) -> usize {
-    let tail = Cut::CHUNKS.into_iter().fold(value_len, |left, cut| left % chunk_capacity(cut));
+    let tail =
+        SlotSize::CHUNKS.into_iter().fold(value_len, |left, size| left % chunk_capacity(size));
     if tail > MAX_TAIL_BYTES { value_len } else { value_len - tail }
 }
 
-/// Each cut of chunk, and how many of it a new chain of this length takes.
-pub fn chunks_for(mut len: usize) -> [(Cut, usize); Cut::CHUNKS.len()] {
-    let mut chunks = Cut::CHUNKS.map(|cut| {
-        let count = len / chunk_capacity(cut);
-        len %= chunk_capacity(cut);
-        (cut, count)
+/// Each size of chunk, and how many of it a new chain of this length takes.
+pub fn chunks_for(mut len: usize) -> [(SlotSize, usize); SlotSize::CHUNKS.len()] {
+    let mut chunks = SlotSize::CHUNKS.map(|size| {
+        let count = len / chunk_capacity(size);
+        len %= chunk_capacity(size);
+        (size, count)
     });
-    chunks[Cut::CHUNKS.len() - 1].1 += usize::from(len > 0);
+    chunks[SlotSize::CHUNKS.len() - 1].1 += usize::from(len > 0);
     chunks
 }
 
 /// How an item's value is split, and the slot that it needs.
 #[derive(Clone, Copy)]
 pub struct Layout {
-    pub cut: Cut,
+    pub slot_size: SlotSize,
     pub chained_bytes: usize,
     /// Of its slot.
     pub used_bytes: usize,
@@ -64,21 +65,21 @@ impl Memory {
         let optional = if flags == 0 { 0 } else { FLAGS_BYTES }
             + if chained_bytes == 0 { 0 } else { CHAIN_BYTES };
         let used_bytes = HEADER_BYTES + optional + key_len + tail_bytes;
-        Layout { cut: self.plan.cut_for(used_bytes), chained_bytes, used_bytes }
+        Layout { slot_size: self.plan.slot_size_for(used_bytes), chained_bytes, used_bytes }
     }
 }
 
 impl Layout {
-    /// The same in a slot of another cut, if it fits.
+    /// The same in a slot of another size, if it fits.
     #[inline]
-    pub fn in_slot_of(self, cut: Cut) -> Option<Layout> {
-        let slack = cut.slot_bytes().wrapping_sub(self.used_bytes);
-        (slack <= MAX_SLACK_BYTES).then_some(Layout { cut, ..self })
+    pub fn in_slot_of(self, size: SlotSize) -> Option<Layout> {
+        let slack = size.bytes().wrapping_sub(self.used_bytes);
+        (slack <= MAX_SLACK_BYTES).then_some(Layout { slot_size: size, ..self })
     }
 
     #[inline]
     pub fn class(&self) -> Class {
-        if self.is_chained() { Class::LARGE } else { Class::of(self.cut) }
+        if self.is_chained() { Class::LARGE } else { Class::of(self.slot_size) }
     }
 
     #[inline]
@@ -94,7 +95,7 @@ impl Layout {
     /// A header that describes this layout and nothing else yet.
     #[inline]
     pub fn header(&self, key_len: usize, flags: u32) -> Header {
-        let mut header = Header::new(key_len, self.cut.slot_bytes() - self.used_bytes);
+        let mut header = Header::new(key_len, self.slot_size.bytes() - self.used_bytes);
         header.set_mark(Mark::HasFlags, flags != 0);
         header.set_mark(Mark::Chained, self.is_chained());
         header
@@ -106,7 +107,7 @@ impl Layout {
 pub struct Item<'a> {
     memory: &'a Memory,
     handle: Handle,
-    cut: Cut,
+    slot_size: SlotSize,
     slot: &'a [u8],
     header: Header<&'a [u8; HEADER_BYTES]>,
 }
@@ -153,7 +154,7 @@ impl<'a> Item<'a> {
     pub(in crate::store) fn layout(&self) -> Layout {
         let is_chained = self.header.has(Mark::Chained);
         let chained_bytes = if is_chained { self.memory.chain_of(self.handle).len } else { 0 };
-        Layout { cut: self.cut, chained_bytes, used_bytes: self.used_bytes() }
+        Layout { slot_size: self.slot_size, chained_bytes, used_bytes: self.used_bytes() }
     }
 
     /// Of its slot.
@@ -249,9 +250,9 @@ impl<'a> Iterator for Value<'a> {
 impl Memory {
     #[inline(always)]
     pub fn item(&self, handle: Handle) -> Item<'_> {
-        let cut = self.cut_of(handle);
-        let slot = self.bytes(handle, cut.slot_bytes());
-        Item { memory: self, handle, cut, slot, header: Header::at_start_of(slot) }
+        let size = self.slot_size_of(handle);
+        let slot = self.bytes(handle, size.bytes());
+        Item { memory: self, handle, slot_size: size, slot, header: Header::at_start_of(slot) }
     }
 
     #[inline(always)]
@@ -259,11 +260,11 @@ impl Memory {
         if self.header(item).has(Mark::Chained) {
             Class::LARGE
         } else {
-            Class::of(self.cut_of(item))
+            Class::of(self.slot_size_of(item))
         }
     }
 
-    /// Fills a slot of the layout's cut. The caller owes [`Memory::attach`] if it is chained.
+    /// Fills a slot of the layout's size. The caller owes [`Memory::attach`] if it is chained.
     #[inline]
     pub fn write_item(
         &mut self,
@@ -287,7 +288,7 @@ impl Memory {
     pub fn write_chain(&mut self, mut bytes: &[u8]) -> Chain {
         let mut chain = Chain::default();
         while !bytes.is_empty() {
-            self.add_chunk(&mut chain, chunk_cut(bytes.len()));
+            self.add_chunk(&mut chain, chunk_size(bytes.len()));
             bytes = self.top_up(&mut chain, bytes);
         }
         chain
@@ -303,7 +304,7 @@ impl Memory {
 
     /// Copies a slot of a page that is being emptied to another, and mends its links and holds.
     pub fn move_slot(&mut self, old: Handle) -> Handle {
-        let new = self.take(self.cut_of(old));
+        let new = self.take(self.slot_size_of(old));
         self.copy_slot(old, new);
         if self.is_chunk(old) {
             self.rejoin_chunk(new);

@@ -4,7 +4,6 @@ mod access;
 pub mod arena;
 pub mod chain;
 pub mod class;
-pub mod cut;
 mod drain;
 mod handle;
 pub mod header;
@@ -14,6 +13,7 @@ mod pages;
 mod plan;
 pub mod prefetch;
 mod sample;
+pub mod sizes;
 
 pub use access::{STRIP_BYTES, Strip};
 pub use handle::Handle;

@@ -6,15 +6,15 @@ use std::ops::Range;
 use slab::Slab;
 
 use super::arena::{Arena, SMALLEST_SYSTEM_PAGE_BYTES};
-use super::cut::{CUTS, Cut, PAGE_BYTES};
 use super::handle::{Handle, Numbering};
 use super::holds::Held;
 use super::plan::Plan;
+use super::sizes::{PAGE_BYTES, SLOT_SIZES, SlotSize};
 
 const NO_SLOT: u16 = u16::MAX;
 /// A page's entries in the tables, and in the lists that may name it.
 pub const PAGE_BOOKKEEPING_BYTES: usize =
-    size_of::<Page>() + size_of::<Cut>() + 2 * size_of::<u32>();
+    size_of::<Page>() + size_of::<SlotSize>() + 2 * size_of::<u32>();
 
 #[derive(Clone, Copy, Default)]
 struct Page {
@@ -29,7 +29,7 @@ struct Page {
     words: [u32; 4],
 }
 
-/// The pages of one cut, those with a free slot last.
+/// The pages of one slot size, those with a free slot last.
 #[derive(Default)]
 struct Shelf {
     pages: Vec<u32>,
@@ -43,13 +43,13 @@ pub struct Memory {
     numbering: Numbering,
     pub plan: Plan,
     /// Each page's. Every access needs it, so it has a small table of its own.
-    cuts: Vec<Cut>,
+    sizes: Vec<SlotSize>,
     pages: Vec<Page>,
-    shelves: [Shelf; CUTS],
-    /// The cuts that have pages.
-    cuts_in_use: Vec<Cut>,
+    shelves: [Shelf; SLOT_SIZES],
+    /// The slot sizes that have pages.
+    sizes_in_use: Vec<SlotSize>,
     /// How many would have a page to spare if their slots were packed.
-    loose_cuts: usize,
+    loose_sizes: usize,
     /// Empty, resident pages. A list of lists, so that `clear` moves whole shelves here.
     spare: Vec<Vec<u32>>,
     spare_pages: usize,
@@ -71,11 +71,11 @@ impl Memory {
             arena: Arena::new(limit_bytes)?,
             numbering,
             plan: Plan::new(limit_bytes, numbering.min_slot_bytes()),
-            cuts: vec![Cut::default()],
+            sizes: vec![SlotSize::default()],
             pages: vec![Page::default()],
-            cuts_in_use: Vec::with_capacity(CUTS),
+            sizes_in_use: Vec::with_capacity(SLOT_SIZES),
             shelves: std::array::from_fn(|_| Shelf::default()),
-            loose_cuts: 0,
+            loose_sizes: 0,
             spare: vec![Vec::with_capacity(256)],
             spare_pages: 0,
             fresh_pages: 0,
@@ -120,19 +120,19 @@ impl Memory {
     /// Leaves pages untouched, as if they were in use.
     #[cfg(test)]
     pub fn skip_pages(&mut self, pages: usize) {
-        self.cuts = self.cuts[..1].repeat(1 + pages);
+        self.sizes = self.sizes[..1].repeat(1 + pages);
         self.pages = self.pages[..1].repeat(1 + pages);
     }
 
     #[inline(always)]
-    pub fn cut_of(&self, handle: Handle) -> Cut {
-        self.cuts[self.numbering.page(handle) as usize]
+    pub fn slot_size_of(&self, handle: Handle) -> SlotSize {
+        self.sizes[self.numbering.page(handle) as usize]
     }
 
     #[inline(always)]
     pub(super) fn offset(&self, handle: Handle) -> usize {
         self.numbering.page(handle) as usize * PAGE_BYTES
-            + self.numbering.slot(handle) * self.cut_of(handle).slot_bytes()
+            + self.numbering.slot(handle) * self.slot_size_of(handle).bytes()
     }
 
     #[inline]
@@ -147,29 +147,29 @@ impl Memory {
 
     #[inline]
     pub fn has_chunks(&self) -> bool {
-        Cut::CHUNKS.iter().any(|&cut| self.pages_of(cut) > 0)
+        SlotSize::CHUNKS.iter().any(|&size| self.pages_of(size) > 0)
     }
 
-    pub(super) fn cut_if_in_use(&self, page: u32) -> Option<Cut> {
-        let (cut, position) = (self.cuts[page as usize], self.pages[page as usize].position);
-        (self.pages_in(cut).get(position as usize) == Some(&page)).then_some(cut)
+    pub(super) fn slot_size_if_in_use(&self, page: u32) -> Option<SlotSize> {
+        let (size, position) = (self.sizes[page as usize], self.pages[page as usize].position);
+        (self.pages_in(size).get(position as usize) == Some(&page)).then_some(size)
     }
 
-    pub(super) fn cuts_in_use(&self) -> &[Cut] {
-        &self.cuts_in_use
+    pub(super) fn sizes_in_use(&self) -> &[SlotSize] {
+        &self.sizes_in_use
     }
 
     /// For any handle that ever named a slot.
     #[inline]
     pub fn holds_an_item(&self, handle: Handle) -> bool {
         let page = self.numbering.page(handle);
-        self.cut_if_in_use(page).is_some_and(|cut| !cut.holds_chunks())
+        self.slot_size_if_in_use(page).is_some_and(|size| !size.holds_chunks())
             && self.numbering.slot(handle) < self.pages[page as usize].carved.into()
             && self.is_taken(handle)
     }
 
-    pub fn item_cuts_in_use(&self) -> impl Iterator<Item = Cut> {
-        self.cuts_in_use.iter().copied().filter(|cut| !cut.holds_chunks())
+    pub fn item_sizes_in_use(&self) -> impl Iterator<Item = SlotSize> {
+        self.sizes_in_use.iter().copied().filter(|size| !size.holds_chunks())
     }
 
     pub fn resident_pages(&self) -> usize {
@@ -181,28 +181,28 @@ impl Memory {
     }
 
     pub fn has_a_page_to_spare(&self) -> bool {
-        self.spare_pages() > 0 || self.loose_cuts != 0
+        self.spare_pages() > 0 || self.loose_sizes != 0
     }
 
-    pub fn pages_of(&self, cut: Cut) -> usize {
-        self.shelves[cut.index()].pages.len()
+    pub fn pages_of(&self, size: SlotSize) -> usize {
+        self.shelves[size.index()].pages.len()
     }
 
     #[inline]
-    pub fn free_slots(&self, cut: Cut) -> usize {
-        self.shelves[cut.index()].free_slots
+    pub fn free_slots(&self, size: SlotSize) -> usize {
+        self.shelves[size.index()].free_slots
     }
 
-    pub fn taken_slots(&self, cut: Cut) -> usize {
-        self.pages_of(cut) * cut.slots_per_page() - self.free_slots(cut)
+    pub fn taken_slots(&self, size: SlotSize) -> usize {
+        self.pages_of(size) * size.slots_per_page() - self.free_slots(size)
     }
 
     /// Takes a slot, from a new page if it must. The caller has checked the memory limit.
-    pub fn take(&mut self, cut: Cut) -> Handle {
-        if self.free_slots(cut) == 0 {
-            self.shelve_new_page(cut);
+    pub fn take(&mut self, size: SlotSize) -> Handle {
+        if self.free_slots(size) == 0 {
+            self.shelve_new_page(size);
         }
-        let shelf = &mut self.shelves[cut.index()];
+        let shelf = &mut self.shelves[size.index()];
         let number = shelf.pages[shelf.full_pages];
         let page = &mut self.pages[number as usize];
         let slot = if page.first_free == NO_SLOT {
@@ -210,33 +210,33 @@ impl Memory {
             usize::from(page.carved - 1)
         } else {
             let slot = usize::from(page.first_free);
-            let link = &self.arena[number as usize * PAGE_BYTES + slot * cut.slot_bytes()..][..3];
+            let link = &self.arena[number as usize * PAGE_BYTES + slot * size.bytes()..][..3];
             page.first_free = u16::from_le_bytes([link[1], link[2]]);
             slot
         };
         page.taken += 1;
-        shelf.full_pages += usize::from(usize::from(page.taken) == cut.slots_per_page());
-        self.set_free_slots(cut, self.free_slots(cut) - 1);
+        shelf.full_pages += usize::from(usize::from(page.taken) == size.slots_per_page());
+        self.set_free_slots(size, self.free_slots(size) - 1);
         self.numbering.handle(number, slot)
     }
 
     pub fn free(&mut self, handle: Handle) {
-        let (number, cut) = (self.numbering.page(handle), self.cut_of(handle));
+        let (number, size) = (self.numbering.page(handle), self.slot_size_of(handle));
         let offset = self.offset(handle);
         let page = &mut self.pages[number as usize];
         let [low, high] = page.first_free.to_le_bytes();
-        if cut.slots_per_page() > 1 {
+        if size.slots_per_page() > 1 {
             self.arena[offset..][..3].copy_from_slice(&[0, low, high]);
         }
         page.first_free = self.numbering.slot(handle) as u16;
         page.taken -= 1;
         let Page { taken, position, .. } = *page;
-        self.set_free_slots(cut, self.free_slots(cut) + 1);
-        let shelf = &mut self.shelves[cut.index()];
+        self.set_free_slots(size, self.free_slots(size) + 1);
+        let shelf = &mut self.shelves[size.index()];
         if (position as usize) < shelf.full_pages {
             shelf.full_pages -= 1;
             let first_open = shelf.full_pages;
-            self.swap_in_shelf(cut, position as usize, first_open);
+            self.swap_in_shelf(size, position as usize, first_open);
         }
         if taken == 0 {
             self.unshelve(number);
@@ -244,15 +244,17 @@ impl Memory {
         }
     }
 
-    /// Picks a page whose contents fit into the other pages of its cut, and stops handing out
+    /// Picks a page whose contents fit into the other pages of its size, and stops handing out
     /// its slots. The caller moves [`Memory::taken_in`] it and then calls [`Memory::add_spare`].
     pub fn begin_emptying_a_page(&mut self) -> Option<u32> {
-        if self.loose_cuts == 0 {
+        if self.loose_sizes == 0 {
             return None;
         }
-        let cut =
-            *self.cuts_in_use.iter().find(|&&cut| self.free_slots(cut) >= cut.slots_per_page())?;
-        let shelf = &self.shelves[cut.index()];
+        let size = *self
+            .sizes_in_use
+            .iter()
+            .find(|&&size| self.free_slots(size) >= size.slots_per_page())?;
+        let shelf = &self.shelves[size.index()];
         let candidates = shelf.pages[shelf.full_pages..].iter().rev().take(32);
         let emptiest = *candidates.min_by_key(|&&page| self.pages[page as usize].taken)?;
         self.unshelve(emptiest);
@@ -301,41 +303,41 @@ impl Memory {
         let numbering = self.numbering;
         let by_page = || kept.chunk_by(|&a, &b| numbering.page(a) == numbering.page(b));
         for slots in by_page() {
-            let (number, cut) = (numbering.page(slots[0]), self.cut_of(slots[0]));
+            let (number, size) = (numbering.page(slots[0]), self.slot_size_of(slots[0]));
             let position = self.pages[number as usize].position;
-            self.swap_in_shelf(cut, position as usize, self.pages_of(cut) - 1);
-            self.shelves[cut.index()].pages.pop();
+            self.swap_in_shelf(size, position as usize, self.pages_of(size) - 1);
+            self.shelves[size.index()].pages.pop();
         }
         for shelf in self.shelves.iter_mut().map(std::mem::take) {
             self.spare_pages += shelf.pages.len();
             self.spare.extend(Some(shelf.pages).filter(|pages| !pages.is_empty()));
         }
-        self.loose_cuts = 0;
-        self.cuts_in_use.clear();
+        self.loose_sizes = 0;
+        self.sizes_in_use.clear();
         // Each page comes back as a full one, and then the others' slots are freed.
         for slots in by_page() {
-            let cut = self.cut_of(slots[0]);
-            self.shelve(numbering.page(slots[0]), cut, cut.slots_per_page() as u16);
-            self.shelves[cut.index()].full_pages += 1;
+            let size = self.slot_size_of(slots[0]);
+            self.shelve(numbering.page(slots[0]), size, size.slots_per_page() as u16);
+            self.shelves[size.index()].full_pages += 1;
         }
         for slots in by_page() {
-            let (number, cut) = (numbering.page(slots[0]), self.cut_of(slots[0]));
-            let all = (0..cut.slots_per_page()).map(|slot| numbering.handle(number, slot));
+            let (number, size) = (numbering.page(slots[0]), self.slot_size_of(slots[0]));
+            let all = (0..size.slots_per_page()).map(|slot| numbering.handle(number, slot));
             all.filter(|slot| !slots.contains(slot)).for_each(|slot| self.free(slot));
         }
     }
 
-    /// A random slot of a cut that has pages. It may be a free one.
+    /// A random slot of a size that has pages. It may be a free one.
     #[inline]
-    pub(super) fn random_slot(&self, cut: Cut, random: u64) -> Handle {
+    pub(super) fn random_slot(&self, size: SlotSize, random: u64) -> Handle {
         let below = |bound: usize, random: u32| ((bound as u64 * u64::from(random)) >> 32) as usize;
-        let pages = &self.shelves[cut.index()].pages;
+        let pages = &self.shelves[size.index()].pages;
         let page = pages[below(pages.len(), random as u32)];
         let slot = below(self.pages[page as usize].carved.into(), (random >> 32) as u32);
         self.numbering.handle(page, slot)
     }
 
-    /// Holds for slots that were handed out since their page last changed cut.
+    /// Holds for slots that were handed out since their page last changed slot size.
     #[inline]
     pub fn is_taken(&self, handle: Handle) -> bool {
         self.arena[self.offset(handle)] != 0
@@ -355,47 +357,53 @@ impl Memory {
         round.next().expect("an empty page leaves its shelf")
     }
 
-    pub fn pages_in(&self, cut: Cut) -> &[u32] {
-        &self.shelves[cut.index()].pages
+    pub fn pages_in(&self, size: SlotSize) -> &[u32] {
+        &self.shelves[size.index()].pages
     }
 
-    fn shelve_new_page(&mut self, cut: Cut) {
+    fn shelve_new_page(&mut self, size: SlotSize) {
         let number = self.pop_spare().or_else(|| self.released.pop()).unwrap_or_else(|| {
             (self.fresh_pages, self.faulted_ahead_bytes) = (self.fresh_pages.saturating_sub(1), 0);
             self.pages.push(Page::default());
-            self.cuts.push(cut);
+            self.sizes.push(size);
             self.pages.len() as u32 - 1
         });
-        self.shelve(number, cut, 0);
+        self.shelve(number, size, 0);
     }
 
     /// With its first slots taken.
-    fn shelve(&mut self, number: u32, cut: Cut, taken: u16) {
-        let position = self.pages_of(cut) as u32;
+    fn shelve(&mut self, number: u32, size: SlotSize, taken: u16) {
+        let position = self.pages_of(size) as u32;
         if position == 0 {
-            self.cuts_in_use.push(cut);
+            self.sizes_in_use.push(size);
         }
-        self.cuts[number as usize] = cut;
+        self.sizes[number as usize] = size;
         let page = &mut self.pages[number as usize];
         *page = Page { taken, carved: taken, first_free: NO_SLOT, position, ..*page };
-        self.shelves[cut.index()].pages.push(number);
-        self.set_free_slots(cut, self.free_slots(cut) + cut.slots_per_page() - usize::from(taken));
+        self.shelves[size.index()].pages.push(number);
+        self.set_free_slots(
+            size,
+            self.free_slots(size) + size.slots_per_page() - usize::from(taken),
+        );
     }
 
     /// The page must have a free slot.
     fn unshelve(&mut self, number: u32) {
-        let (cut, Page { taken, position, .. }) =
-            (self.cuts[number as usize], self.pages[number as usize]);
-        self.swap_in_shelf(cut, position as usize, self.pages_of(cut) - 1);
-        self.shelves[cut.index()].pages.pop();
-        self.set_free_slots(cut, self.free_slots(cut) + usize::from(taken) - cut.slots_per_page());
-        if self.pages_of(cut) == 0 {
-            self.cuts_in_use.retain(|&other| other != cut);
+        let (size, Page { taken, position, .. }) =
+            (self.sizes[number as usize], self.pages[number as usize]);
+        self.swap_in_shelf(size, position as usize, self.pages_of(size) - 1);
+        self.shelves[size.index()].pages.pop();
+        self.set_free_slots(
+            size,
+            self.free_slots(size) + usize::from(taken) - size.slots_per_page(),
+        );
+        if self.pages_of(size) == 0 {
+            self.sizes_in_use.retain(|&other| other != size);
         }
     }
 
-    fn swap_in_shelf(&mut self, cut: Cut, a: usize, b: usize) {
-        let shelf = &mut self.shelves[cut.index()].pages;
+    fn swap_in_shelf(&mut self, size: SlotSize, a: usize, b: usize) {
+        let shelf = &mut self.shelves[size.index()].pages;
         shelf.swap(a, b);
         self.pages[shelf[a] as usize].position = a as u32;
         self.pages[shelf[b] as usize].position = b as u32;
@@ -413,9 +421,9 @@ impl Memory {
     }
 
     #[inline]
-    fn set_free_slots(&mut self, cut: Cut, free_slots: usize) {
-        let before = std::mem::replace(&mut self.shelves[cut.index()].free_slots, free_slots);
-        self.loose_cuts += usize::from(free_slots >= cut.slots_per_page());
-        self.loose_cuts -= usize::from(before >= cut.slots_per_page());
+    fn set_free_slots(&mut self, size: SlotSize, free_slots: usize) {
+        let before = std::mem::replace(&mut self.shelves[size.index()].free_slots, free_slots);
+        self.loose_sizes += usize::from(free_slots >= size.slots_per_page());
+        self.loose_sizes -= usize::from(before >= size.slots_per_page());
     }
 }

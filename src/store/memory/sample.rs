@@ -2,9 +2,9 @@
 
 use arrayvec::ArrayVec;
 
-use super::cut::Cut;
 use super::handle::Handle;
 use super::pages::Memory;
+use super::sizes::SlotSize;
 use crate::limits::EVICTION_SAMPLES;
 
 const SAMPLES_PER_WORK: usize = 4;
@@ -19,16 +19,17 @@ impl Memory {
     pub fn random_items(&self, even: usize, random: &mut fastrand::Rng, work: &mut u64) -> Sample {
         *work += (EVICTION_SAMPLES / SAMPLES_PER_WORK) as u64;
         let mut sample = Sample::new();
-        let items_of = |cut: Cut| if cut.holds_chunks() { 0 } else { self.taken_slots(cut) };
+        let items_of =
+            |size: SlotSize| if size.holds_chunks() { 0 } else { self.taken_slots(size) };
         self.add_random_slots(&mut sample, even, items_of, random);
         self.add_random_slots(
             &mut sample,
             EVICTION_SAMPLES - even,
-            |cut| self.pages_of(cut),
+            |size| self.pages_of(size),
             random,
         );
         for slot in &mut sample {
-            if self.cut_of(*slot).slots_per_page() > 1 && !self.is_taken(*slot) {
+            if self.slot_size_of(*slot).slots_per_page() > 1 && !self.is_taken(*slot) {
                 *slot = self.taken_after(*slot);
             }
         }
@@ -39,22 +40,22 @@ impl Memory {
         sample
     }
 
-    /// Each cut gives its share by `weight`.
+    /// Each slot size gives its share by `weight`.
     #[inline(always)]
     fn add_random_slots(
         &self,
         sample: &mut Sample,
         count: usize,
-        weight: impl Fn(Cut) -> usize,
+        weight: impl Fn(SlotSize) -> usize,
         random: &mut fastrand::Rng,
     ) {
-        let total = self.cuts_in_use().iter().map(|&cut| weight(cut)).sum::<usize>().max(1);
+        let total = self.sizes_in_use().iter().map(|&size| weight(size)).sum::<usize>().max(1);
         let mut credit = random.usize(..total);
-        for &cut in self.cuts_in_use() {
-            credit += weight(cut) * count;
+        for &size in self.sizes_in_use() {
+            credit += weight(size) * count;
             while credit >= total {
                 credit -= total;
-                let slot = self.random_slot(cut, random.u64(..));
+                let slot = self.random_slot(size, random.u64(..));
                 self.prefetch_header(slot);
                 sample.push(slot);
             }
@@ -80,7 +81,7 @@ impl Memory {
     /// A chunk that is a whole page has its header elsewhere.
     #[inline]
     fn prefetch_header(&self, slot: Handle) {
-        if self.cut_of(slot).slots_per_page() > 1 {
+        if self.slot_size_of(slot).slots_per_page() > 1 {
             self.prefetch_start(slot);
         }
     }

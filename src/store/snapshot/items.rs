@@ -4,7 +4,7 @@ use super::format::{NO_DEADLINE, Record};
 use crate::common::time::Deadline;
 use crate::store::eviction::Evictor;
 use crate::store::index::Index;
-use crate::store::memory::cut::PAGE_BYTES;
+use crate::store::memory::sizes::PAGE_BYTES;
 use crate::store::room::slots_for;
 use crate::store::{Attributes, Handle, Item, Key, Mark, Old, Store};
 
@@ -15,7 +15,7 @@ const OLD_MARK: u8 = 8;
 impl Store {
     /// The live items, page by page.
     pub(super) fn pages_of_items(&self) -> impl Iterator<Item = impl Iterator<Item = Item<'_>>> {
-        self.memory.item_cuts_in_use().flat_map(|cut| self.memory.pages_in(cut)).map(|&page| {
+        self.memory.item_sizes_in_use().flat_map(|size| self.memory.pages_in(size)).map(|&page| {
             let items = self.memory.taken_in(page).map(|handle| self.item(handle));
             items.filter(|item| !item.deadline().has_passed(self.now))
         })
@@ -77,7 +77,7 @@ impl Store {
         self.squeeze_in(&layout) || {
             self.evictor.restart_ages(self.now);
             self.evictor.reserves.protects(key)
-                && self.make_room_for(&slots_for(layout.cut, layout.chained_bytes))
+                && self.make_room_for(&slots_for(layout.slot_size, layout.chained_bytes))
         }
     }
 

@@ -4,7 +4,7 @@ mod transfers;
 
 use std::collections::HashMap;
 
-use super::memory::cut::{Cut, PAGE_BYTES};
+use super::memory::sizes::{PAGE_BYTES, SlotSize};
 use super::snapshot::Loaded;
 use super::*;
 use crate::common::operation::{Mode, Refusal};
@@ -70,7 +70,7 @@ impl Store {
     }
 
     fn handles(&self) -> impl Iterator<Item = Handle> {
-        let pages = self.memory.item_cuts_in_use().flat_map(|cut| self.memory.pages_in(cut));
+        let pages = self.memory.item_sizes_in_use().flat_map(|size| self.memory.pages_in(size));
         pages.flat_map(|&page| self.memory.taken_in(page))
     }
 
@@ -91,16 +91,16 @@ impl Store {
                 let chunks = || self.memory.chunks_from(chain.first);
                 assert_eq!(chunks().last(), Some(chain.last));
                 let bytes: usize =
-                    chunks().map(|chunk| self.memory.cut_of(chunk).slot_bytes()).sum();
+                    chunks().map(|chunk| self.memory.slot_size_of(chunk).bytes()).sum();
                 assert!(bytes <= chain.len + chain.len / 3 + 6 * KIB, "{bytes} hold {}", chain.len);
                 chunk_bytes += bytes;
             }
         }
         assert!(census == self.census && reserves == self.evictor.reserves);
         let slots: usize =
-            self.memory.item_cuts_in_use().map(|cut| self.memory.taken_slots(cut)).sum();
+            self.memory.item_sizes_in_use().map(|size| self.memory.taken_slots(size)).sum();
         assert_eq!((slots, self.index.len()), (census.items, census.items));
-        let taken = Cut::CHUNKS.map(|cut| self.memory.taken_slots(cut) * cut.slot_bytes());
+        let taken = SlotSize::CHUNKS.map(|size| self.memory.taken_slots(size) * size.bytes());
         assert_eq!(chunk_bytes, taken.iter().sum::<usize>());
         if self.next_maintenance_ms().is_none_or(|at| at > self.now.uptime_ms + TICK_MS) {
             let is_live = |handle| !self.item(handle).deadline().has_passed(self.now);

@@ -4,10 +4,10 @@ use arrayvec::ArrayVec;
 
 use crate::common::operation::Refusal;
 use crate::limits::{BYTES_PER_WORK, LARGE_VALUE_START_BYTES, READ_PIECES};
-use crate::store::memory::chain::{Chain, chunk_capacity, chunk_cut, growth_cut};
-use crate::store::memory::cut::Cut;
+use crate::store::memory::chain::{Chain, chunk_capacity, chunk_size, growth_size};
 use crate::store::memory::item::chained_len;
 use crate::store::memory::prefetch::prefetch_pages;
+use crate::store::memory::sizes::SlotSize;
 use crate::store::memory::{Hold, Memory};
 use crate::store::{Handle, Store};
 
@@ -65,13 +65,13 @@ impl Incoming {
         stop_at: u64,
     ) -> Result<Spaces<'a>, Refusal> {
         let mut most = self.left().map_or(most, |left| left.min(most));
-        let cuts = self.make_room(store, most, stop_at)?;
+        let sizes = self.make_room(store, most, stop_at)?;
         let (resident, memory) = (store.memory.resident_pages(), &mut store.memory);
         let mut chain = self.chain(memory);
         let mut open =
             ArrayVec::<_, READ_PIECES>::from_iter(Some(chain.last).filter(|_| self.len > 0));
-        for cut in cuts {
-            memory.add_chunk(&mut chain, cut);
+        for size in sizes {
+            memory.add_chunk(&mut chain, size);
             memory.set_in_flight(chain.last, true);
             open.push(chain.last);
         }
@@ -147,30 +147,30 @@ impl Incoming {
         Chain { first, last, len: self.len }
     }
 
-    /// Returns the cuts of the chunks to add. None is taken yet, as making room may move them.
+    /// Returns the sizes of the chunks to add. None is taken yet, as making room may move them.
     fn make_room(
         &self,
         store: &mut Store,
         most: usize,
         stop_at: u64,
-    ) -> Result<ArrayVec<Cut, { READ_PIECES - 1 }>, Refusal> {
+    ) -> Result<ArrayVec<SlotSize, { READ_PIECES - 1 }>, Refusal> {
         let mut room = store.memory.space_in(self.chain(&store.memory).last).len();
-        let (mut cuts, mut needed) = (ArrayVec::new(), Cut::CHUNKS.map(|cut| (cut, 0)));
+        let (mut sizes, mut needed) = (ArrayVec::new(), SlotSize::CHUNKS.map(|size| (size, 0)));
         let may_grow = !store.has_too_much_in_flight();
-        while may_grow && room < most && !cuts.is_full() && (room == 0 || store.work < stop_at) {
-            let cut = match self.left() {
-                _ if self.len + most < LARGE_VALUE_START_BYTES => chunk_cut(0),
-                Some(left) => chunk_cut(left - room),
-                None => growth_cut(self.len),
+        while may_grow && room < most && !sizes.is_full() && (room == 0 || store.work < stop_at) {
+            let size = match self.left() {
+                _ if self.len + most < LARGE_VALUE_START_BYTES => chunk_size(0),
+                Some(left) => chunk_size(left - room),
+                None => growth_size(self.len),
             };
-            needed.iter_mut().for_each(|(other, count)| *count += usize::from(*other == cut));
+            needed.iter_mut().for_each(|(other, count)| *count += usize::from(*other == size));
             match store.make_room_for(&needed) {
-                true => cuts.push(cut),
+                true => sizes.push(size),
                 false if room == 0 => return Err(Refusal::OutOfMemory),
                 false => break,
             }
-            room += chunk_capacity(cut);
+            room += chunk_capacity(size);
         }
-        Ok(cuts)
+        Ok(sizes)
     }
 }

@@ -10,7 +10,7 @@ pub use incoming::{Incoming, Spaces};
 pub use outgoing::Outgoing;
 
 use super::Store;
-use super::memory::cut::PAGE_BYTES;
+use super::memory::sizes::PAGE_BYTES;
 use crate::limits::MAX_LOAN_BYTES;
 
 impl Store {
