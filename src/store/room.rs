@@ -71,8 +71,10 @@ impl Store {
 
     /// For so many slots of each size.
     pub(super) fn make_room_for(&mut self, slots: &[(SlotSize, usize)]) -> bool {
+        let mut needed = slots.iter().filter(|(_, count)| *count > 0).map(|&(size, _)| size);
+        let wanted = needed.next().filter(|size| !size.holds_chunks() && needed.next().is_none());
         while !self.has_room_for(slots) {
-            if !self.reclaim(MAX_VICTIMS) {
+            if !self.reclaim(wanted, MAX_VICTIMS) {
                 return false;
             }
         }
@@ -134,18 +136,19 @@ impl Store {
     /// a page fault. True if another should follow.
     fn prepare_for(&mut self, layout: &Layout) -> bool {
         if !self.has_room(layout) {
-            return self.settings.evicts && self.reclaim(VICTIMS_AHEAD);
+            let wanted = Some(layout.slot_size).filter(|_| !layout.is_chained());
+            return self.settings.evicts && self.reclaim(wanted, VICTIMS_AHEAD);
         }
         self.memory.resident_pages() < self.allowed_pages() && self.memory.fault_in_ahead()
     }
 
-    /// One small step towards a free slot or page. False if none can be made.
-    fn reclaim(&mut self, most_victims: usize) -> bool {
+    /// One small step towards a free page, or a slot of the `wanted` size. False if none can be made.
+    fn reclaim(&mut self, wanted: Option<SlotSize>, most_victims: usize) -> bool {
         self.index.tighten();
         (self.index.has_retired_shards() && self.index.shrink(&mut self.work))
             || self.empty_a_page()
             || self.expire_a_few().is_some_and(|expired| expired > 0)
-            || self.evict_a_few(most_victims)
+            || self.evict_a_few(wanted, most_victims)
             // It takes many steps to free a shard, so that is left to maintenance if it can be.
             || self.index.shrink(&mut self.work)
     }
@@ -155,14 +158,19 @@ impl Store {
             self.work += RELEASE_WORK;
             return true;
         }
-        self.index.shrink(&mut self.work) || self.reclaim(MAX_VICTIMS)
+        self.index.shrink(&mut self.work) || self.reclaim(None, MAX_VICTIMS)
     }
 
     /// Either finds candidates, or removes some of them.
-    fn evict_a_few(&mut self, most_victims: usize) -> bool {
+    fn evict_a_few(&mut self, wanted: Option<SlotSize>, most_victims: usize) -> bool {
         if !self.evictor.has_candidates() {
-            let candidates =
-                self.evictor.choose(&self.memory, self.settings.evicts, self.now, &mut self.work);
+            let candidates = self.evictor.choose(
+                &self.memory,
+                wanted,
+                self.settings.evicts,
+                self.now,
+                &mut self.work,
+            );
             let hashes: arrayvec::ArrayVec<_, MAX_VICTIMS> = candidates
                 .iter()
                 .map(|&handle| self.hasher.hash(self.memory.item(handle).key()))

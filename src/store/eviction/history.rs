@@ -15,8 +15,6 @@ const WAYS: usize = 4;
 const BUCKET_BYTES: usize = size_of::<u64>();
 const EVICTED_BIT: Entry = MAX_READS as Entry + 1;
 const PAST_MASK: Entry = 2 * EVICTED_BIT - 1;
-/// Keys that left longer ago say little about the present.
-const KEYS_PER_ITEM: usize = 2;
 /// The table takes at most 1/64 of the memory limit.
 const LIMIT_BYTES_PER_BUCKET: usize = 64 * BUCKET_BYTES;
 const MIN_BUCKETS: usize = 64;
@@ -62,8 +60,9 @@ impl History {
         self.buckets * BUCKET_BYTES
     }
 
+    /// One key for each item, as those that left longer ago say little about the present.
     pub fn fit_to(&mut self, items: usize) {
-        self.wanted_buckets = (items * KEYS_PER_ITEM / WAYS).clamp(MIN_BUCKETS, self.max_buckets);
+        self.wanted_buckets = (items / WAYS).clamp(MIN_BUCKETS, self.max_buckets);
         self.shrink_to(self.wanted_buckets + self.wanted_buckets / 4);
     }
 

@@ -3,6 +3,9 @@
 //! No list keeps items in order. The evictor ranks a random sample, and names the highest along
 //! with their neighbours that rank no lower: items that were stored together often become useless
 //! together. Every victim passes [`Evictor::rank`], which is where the promises are kept.
+//!
+//! Most samples come from the slot size that needs a slot, as slots freed in others would lie unused.
+//! Samples of the whole store move memory between sizes, and teach the policy.
 
 mod age;
 mod history;
@@ -18,8 +21,9 @@ use arrayvec::ArrayVec;
 use super::Settings;
 use super::counts::Census;
 use super::index::hashing::Hash;
-use super::memory::header::{HEADER_BYTES, Header};
+use super::memory::header::{HEADER_BYTES, Header, Mark};
 use super::memory::item::Item;
+use super::memory::sizes::SlotSize;
 use super::memory::{Handle, Memory};
 use crate::common::time::Now;
 use crate::limits::{EVICTION_SAMPLES, EVICTION_VICTIMS};
@@ -35,9 +39,18 @@ const EVEN_SAMPLES: usize = EVICTION_SAMPLES * 7 / 8;
 /// So many further draws by memory without an old item show that nearly everything is fresh. Were
 /// a tenth of the memory old, that would happen once in a trillion times.
 const DRAWS_FOR_PROOF: usize = 4;
+/// At least one sample in this many is of the whole store.
+const SAMPLES_PER_SURVEY: u8 = 8;
+
+/// What doubling an old item's uselessness adds to its rank.
+const DOUBLING: u32 = 1 << (f32::MANTISSA_DIGITS - 1);
+/// The victims of a sample lie this close to its highest. Where most items are useful, they are few.
+const VICTIMS_WITHIN: u32 = DOUBLING / 8;
+/// A slot size makes its own room while its victims lie this close to those of the whole store.
+const OWN_VICTIMS_WITHIN: u32 = 2 * DOUBLING;
 
 /// The highest goes first.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Rank(u32);
 
 impl Rank {
@@ -52,9 +65,13 @@ impl Rank {
         self < Rank::OLD
     }
 
-    /// That of an old item which is half as useless.
-    fn halved(self) -> Rank {
-        Rank(self.0 - (1 << (f32::MANTISSA_DIGITS - 1))).max(Rank::OLD)
+    /// The least that goes along with an item of this rank. Old, fresh and expired items never mix.
+    fn less(self, margin: u32) -> Rank {
+        match self {
+            Rank::EXPIRED => Rank::EXPIRED,
+            _ if self.is_fresh() => Rank::FRESH,
+            _ => Rank(self.0 - margin).max(Rank::OLD),
+        }
     }
 }
 
@@ -72,6 +89,12 @@ impl Ranked {
     }
 }
 
+#[derive(Default)]
+struct Ranks {
+    items: ArrayVec<Ranked, { (1 + DRAWS_FOR_PROOF) * EVICTION_SAMPLES }>,
+    highest: Rank,
+}
+
 pub struct Evictor {
     pub reserves: Reserves,
     /// An item that the present request needs.
@@ -82,6 +105,9 @@ pub struct Evictor {
     /// Slots that are likely to rank as high as the bar, the next one last. They are only hints.
     candidates: ArrayVec<Handle, MAX_VICTIMS>,
     bar: Rank,
+    /// A running mean of the highest old rank in samples of the whole store.
+    usual_highest: Rank,
+    samples_until_survey: u8,
 }
 
 impl Evictor {
@@ -94,6 +120,8 @@ impl Evictor {
             random: settings.seed.map_or_else(fastrand::Rng::new, fastrand::Rng::with_seed),
             candidates: ArrayVec::new(),
             bar: Rank::EXPIRED,
+            usual_highest: Rank::OLD,
+            samples_until_survey: 0,
         };
         evictor.restart_ages(now);
         Ok(evictor)
@@ -133,10 +161,10 @@ impl Evictor {
 
     /// For a snapshot: the least for the most useful, and for each item the same every time.
     pub fn uselessness_at_rest(&self, census: &Census) -> impl Fn(&Item) -> f32 + use<> {
-        let (ranking, epoch) = (self.policy.ranking_at_rest(census), self.ages.epoch());
+        let (waits, epoch) = (self.policy.waits_at_rest(census), self.ages.epoch());
         move |item| {
             let age = usize::from(epoch.wrapping_sub(item.epoch())) % age::EPOCHS;
-            let uselessness = ranking.uselessness(item, age);
+            let uselessness = waits.of(item.reads(), age);
             // Below every old item, and in the same order.
             if age <= FRESH_EPOCHS { -uselessness.recip() } else { uselessness }
         }
@@ -150,7 +178,8 @@ impl Evictor {
 
     #[inline(always)]
     pub fn note_use(&mut self, header: &mut Header<&mut [u8; HEADER_BYTES]>, now: Now) {
-        let reads = self.policy.note_hit(header.reads(), self.ages.since(header.epoch()));
+        let age = self.ages.since(header.epoch());
+        let reads = self.policy.note_hit(header.reads(), age, header.has(Mark::Fetched));
         header.set_use(reads, self.ages.epoch(), now.uptime_secs());
     }
 
@@ -202,41 +231,74 @@ impl Evictor {
 
     /// Finds new candidates, among the expired alone unless it `evicts`. They are none if nothing
     /// may go, and otherwise [`Evictor::next_victim`] has a victim.
-    pub fn choose(&mut self, memory: &Memory, evicts: bool, now: Now, work: &mut u64) -> &[Handle] {
-        let mut sample = ArrayVec::<Ranked, { (1 + DRAWS_FOR_PROOF) * EVICTION_SAMPLES }>::new();
-        let mut highest = Rank::KEPT;
-        for draw in 0..=if evicts { DRAWS_FOR_PROOF } else { 0 } {
-            let even = if draw == 0 { EVEN_SAMPLES } else { 0 };
-            for (position, &handle) in
-                memory.random_items(even, &mut self.random, work).iter().enumerate()
-            {
-                let (item, rank) = (memory.item(handle), self.rank(memory, handle, now));
-                if position < even {
-                    self.policy.note_sample(&item, self.ages.since(item.epoch()));
-                }
-                sample.push(Ranked(u64::from(rank.0) << 32 | u64::from(handle.0)));
-                highest = highest.max(rank);
-            }
-            if !highest.is_fresh() {
-                break;
-            }
+    pub fn choose(
+        &mut self,
+        memory: &Memory,
+        wanted: Option<SlotSize>,
+        evicts: bool,
+        now: Now,
+        work: &mut u64,
+    ) -> &[Handle] {
+        let mut ranks = Ranks::default();
+        let mut least = self.usual_highest.less(OWN_VICTIMS_WITHIN);
+        if let Some(size) = wanted.filter(|_| evicts && self.samples_until_survey > 0) {
+            self.samples_until_survey -= 1;
+            let sample = memory.random_items_of(size, &mut self.random, work);
+            self.add_ranks(&mut ranks, &sample, memory, now);
         }
-        if sample.len() > EVICTION_VICTIMS {
-            sample.select_nth_unstable_by(EVICTION_VICTIMS, |a, b| b.cmp(a));
-            sample.truncate(EVICTION_VICTIMS);
+        if ranks.highest < least {
+            self.survey(&mut ranks, memory, evicts, now, work);
+            least = if evicts { Rank::FRESH } else { Rank::EXPIRED };
         }
-        sample.sort_unstable_by(|a, b| b.cmp(a));
-        let least = match sample.get(2).map_or(Rank::KEPT, |third| third.rank()) {
-            _ if highest == Rank::EXPIRED || !evicts => Rank::EXPIRED,
-            _ if highest.is_fresh() => Rank::FRESH,
-            // Where most items are useful, a sample holds fewer that deserve to go.
-            third => third.max(Rank::OLD).halved(),
-        };
-        sample.truncate(sample.partition_point(|ranked| ranked.rank() >= least));
-        self.bar = sample.last().map_or(Rank::EXPIRED, |ranked| ranked.rank());
-        self.add_with_neighbours(&sample, memory, now);
+        let (least, worst) = (least.max(ranks.highest.less(VICTIMS_WITHIN)), &mut ranks.items);
+        worst.retain(|ranked| ranked.rank() >= least);
+        if worst.len() > EVICTION_VICTIMS {
+            worst.select_nth_unstable_by(EVICTION_VICTIMS, |a, b| b.cmp(a));
+            worst.truncate(EVICTION_VICTIMS);
+        }
+        worst.sort_unstable_by(|a, b| b.cmp(a));
+        self.bar = worst.last().map_or(Rank::EXPIRED, |ranked| ranked.rank());
+        self.add_with_neighbours(worst, memory, now);
         *work += self.candidates.len() as u64 / 2;
         &self.candidates
+    }
+
+    /// Ranks a sample of the whole store.
+    fn survey(
+        &mut self,
+        ranks: &mut Ranks,
+        memory: &Memory,
+        evicts: bool,
+        now: Now,
+        work: &mut u64,
+    ) {
+        ranks.items.clear();
+        ranks.highest = Rank::KEPT;
+        let sample = memory.random_items(EVEN_SAMPLES, &mut self.random, work);
+        self.add_ranks(ranks, &sample, memory, now);
+        for item in sample.iter().take(EVEN_SAMPLES).map(|&handle| memory.item(handle)) {
+            self.policy.note_sample(&item, self.ages.since(item.epoch()));
+        }
+        for _ in 0..DRAWS_FOR_PROOF {
+            if evicts && ranks.highest.is_fresh() {
+                let sample = memory.random_items(0, &mut self.random, work);
+                self.add_ranks(ranks, &sample, memory, now);
+            }
+        }
+        if (Rank::OLD..Rank::EXPIRED).contains(&ranks.highest) {
+            self.usual_highest = Rank(self.usual_highest.0 / 4 * 3 + ranks.highest.0 / 4);
+            self.samples_until_survey = SAMPLES_PER_SURVEY - 1;
+        } else {
+            self.samples_until_survey = 0;
+        }
+    }
+
+    fn add_ranks(&self, ranks: &mut Ranks, sample: &[Handle], memory: &Memory, now: Now) {
+        for &handle in sample {
+            let rank = self.rank(memory, handle, now);
+            ranks.items.push(Ranked(u64::from(rank.0) << 32 | u64::from(handle.0)));
+            ranks.highest = ranks.highest.max(rank);
+        }
     }
 
     fn add_with_neighbours(&mut self, worst: &[Ranked], memory: &Memory, now: Now) {
@@ -277,7 +339,7 @@ impl Evictor {
         } else if age <= FRESH_EPOCHS {
             Rank(Rank::FRESH.0 + ((age as u32) << 24 | item.idle_secs(now) as u32))
         } else {
-            Rank(Rank::OLD.0 | self.policy.uselessness(&item, age).to_bits())
+            Rank(Rank::OLD.0 | self.policy.waits.of(item.reads(), age).to_bits())
         }
     }
 }

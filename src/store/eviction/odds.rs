@@ -80,9 +80,10 @@ impl<T> ByKind<T> {
 pub struct Waits(ByKind<f32>);
 
 impl Waits {
+    /// Above zero. It is an old item's uselessness.
     #[inline(always)]
-    pub fn of(&self, kind: Kind) -> f32 {
-        self.0.0[kind.0]
+    pub fn of(&self, reads: u8, age: usize) -> f32 {
+        self.0.0[Kind::of(reads, age).0]
     }
 }
 
@@ -176,7 +177,7 @@ mod tests {
         *odds.new_hits.of(Kind::of(3, 40)) += 500;
         assert!(odds.learn(100_000, 1));
         let waits = odds.waits(100_000, Unread::MayBeReadLater);
-        let [young, due, past] = [2, 39, 60].map(|age| waits.of(Kind::of(3, age)));
+        let [young, due, past] = [2, 39, 60].map(|age| waits.of(3, age));
         assert!(due < young && 5.0 * young < past, "{young} {due} {past}");
     }
 }

@@ -1,15 +1,16 @@
 //! Which slot size new items of each length get.
 //!
-//! Each size in use leaves half a page free on average. So neighbouring lengths share the widest of
-//! their sizes, until there are enough of the shorter items to save more than that. The ranges are
-//! made by halving, so that a small change in the cache moves few lengths to another size.
+//! Each size in use leaves about a quarter of a page free in a full cache. So neighbouring lengths
+//! share the widest of their sizes, until there are enough of the shorter items to save more than
+//! that. The ranges are made by halving, so that a small change in the cache moves few lengths to
+//! another size.
 
 use super::class::Class;
 use super::sizes::{ITEM_SIZES, MAX_SLACK_BYTES, PAGE_BYTES, SlotSize};
 use crate::limits::MIB;
 
 /// Clients expect items of one length in one class. Only a smaller store shares slot sizes across
-/// classes, as half a page for each would be a good part of it.
+/// classes, as a page for each would be a good part of it.
 const STRICT_CLASSES_FROM_BYTES: usize = 48 * MIB;
 
 pub struct Plan {
@@ -49,7 +50,7 @@ impl Plan {
         // An empty range is not free, or the first few items would each get a slot size of their own.
         let bytes_if_shared = |items: usize| match items {
             0 => PAGE_BYTES / 8,
-            _ => PAGE_BYTES / 2 + items * (PAGE_BYTES / SlotSize::at(last).slots_per_page()),
+            _ => PAGE_BYTES / 4 + items * (PAGE_BYTES / SlotSize::at(last).slots_per_page()),
         };
         if first == last {
             self.sizes[last] = SlotSize::at(last);

@@ -28,16 +28,35 @@ impl Memory {
             |size| self.pages_of(size),
             random,
         );
-        for slot in &mut sample {
-            if self.slot_size_of(*slot).slots_per_page() > 1 && !self.is_taken(*slot) {
-                *slot = self.taken_after(*slot);
-            }
-        }
+        self.replace_free_slots(&mut sample);
         if self.has_chunks() {
             sample.retain(|&mut slot| !self.is_chunk(slot) || !self.is_in_flight(slot));
             *work += (self.follow_to_items(&mut sample) / LINKS_PER_WORK) as u64;
         }
         sample
+    }
+
+    /// None if that size for items is not in use.
+    pub fn random_items_of(
+        &self,
+        size: SlotSize,
+        random: &mut fastrand::Rng,
+        work: &mut u64,
+    ) -> Sample {
+        *work += (EVICTION_SAMPLES / SAMPLES_PER_WORK) as u64;
+        let count = if self.pages_of(size) > 0 { EVICTION_SAMPLES } else { 0 };
+        let slots = (0..count).map(|_| self.random_slot(size, random.u64(..)));
+        let mut sample = slots.inspect(|&slot| self.prefetch_start(slot)).collect();
+        self.replace_free_slots(&mut sample);
+        sample
+    }
+
+    fn replace_free_slots(&self, sample: &mut Sample) {
+        for slot in sample {
+            if self.slot_size_of(*slot).slots_per_page() > 1 && !self.is_taken(*slot) {
+                *slot = self.taken_after(*slot);
+            }
+        }
     }
 
     /// Each slot size gives its share by `weight`.
