@@ -1,7 +1,10 @@
-//! A claim in the manual ends in a comment that names the tests which check it.
+//! A claim in the manual names the tests which check it, mostly in a comment.
 
 use std::fs;
 use std::path::Path;
+
+const PAGES: [&str; 6] =
+    ["compatibility.md", "client.md", "shell.md", "bench.md", "operations.md", "protocol.md"];
 
 fn test_sources(folder: &Path) -> String {
     let read = |path: &Path| match path.extension().and_then(|ending| ending.to_str()) {
@@ -19,6 +22,12 @@ fn claims(page: &str) -> Vec<&str> {
     let tables = page.split("\n\n").filter(|block| block.starts_with('|'));
     let items = lists.flat_map(|list| list.split("\n- "));
     items.chain(tables.flat_map(|table| table.lines().skip(2))).collect()
+}
+
+/// A sentence in snake case.
+fn looks_like_a_test(code: &str) -> bool {
+    code.split('_').count() > 5
+        && code.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_'))
 }
 
 fn page(name: &str) -> String {
@@ -39,9 +48,10 @@ fn every_claim_of_compatibility_names_a_test() {
 fn the_tests_that_the_manual_names_exist() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let sources = test_sources(&root.join("src")) + &test_sources(&root.join("tests"));
-    for page in ["compatibility.md", "client.md", "shell.md", "bench.md"].map(page) {
+    for page in PAGES.map(page) {
         let comments = page.split("<!--").skip(1).map(|rest| rest.split_once("-->").unwrap().0);
-        for name in comments.flat_map(|comment| comment.split(',')) {
+        let shown = page.split('`').filter(|code| looks_like_a_test(code));
+        for name in comments.flat_map(|comment| comment.split(',')).chain(shown) {
             let is_defined = |word| sources.contains(&format!("{word} {}(", name.trim()));
             assert!(is_defined("fn") || is_defined("def"), "no test is named {name}");
         }
