@@ -34,7 +34,8 @@ pub mod internal {
     pub use crate::{
         client::tools::*,
         common::text_file::decode as decode_text,
-        protocol::binary::{Header, REQUEST_MAGIC, Status, opcode},
+        limits::MAX_KEY_BYTES,
+        protocol::binary::{DO_NOT_SEED, Header, REQUEST_MAGIC, Status, opcode},
         protocol::response::{Response, parse_binary, parse_text},
         protocol::words::{Words, push_field, unsigned},
         usage::CONNECTION_FLAGS,

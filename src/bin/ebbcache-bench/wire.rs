@@ -1,15 +1,13 @@
 //! Requests in each protocol, and what their responses say.
 
 use ebbcache::internal::{
-    Header, REQUEST_MAGIC, Response, Status, opcode, parse_binary, parse_text, push_field,
+    DO_NOT_SEED, Header, MAX_KEY_BYTES, REQUEST_MAGIC, Response, Status, opcode, parse_binary,
+    parse_text, push_field,
 };
 
 use crate::content::{Content, push_key, value_len};
 use crate::options::Protocol;
 use crate::request::{Operation, Request};
-
-/// As a counter's exptime in the binary protocol: do not create it.
-const DO_NOT_SEED: u32 = u32::MAX;
 
 pub struct Wire {
     pub protocol: Protocol,
@@ -133,7 +131,7 @@ fn push_packet_head(out: &mut Vec<u8>, request: &Request) {
     let header = Header { magic: REQUEST_MAGIC, opcode, ..Header::default() };
     let (key_len, len) = (request.key_len.into(), has_a_value(request).then(|| value_len(request)));
     // Pushed with a stand-in of the key's length, which the key then replaces.
-    header.push(out, &extras[..extras_len], &[0; 250][..key_len], len.unwrap_or(0));
+    header.push(out, &extras[..extras_len], &[0; MAX_KEY_BYTES][..key_len], len.unwrap_or(0));
     out.truncate(out.len() - key_len);
     push_key(out, request);
 }

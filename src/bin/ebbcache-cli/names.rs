@@ -6,12 +6,10 @@
 //! key that it spells.
 
 use ebbcache::client::{Error, Key};
-use ebbcache::internal::{escape, is_plain, unescape};
+use ebbcache::internal::{MAX_KEY_BYTES, escape, is_plain, unescape};
 
 use crate::outcome::Result;
 use crate::screen::{is_harmless, visible};
-
-const MAX_KEY_BYTES: usize = 250;
 
 /// Unless they are called whole, keys here lack the namespace.
 pub struct Names {

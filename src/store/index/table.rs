@@ -1,9 +1,9 @@
 //! The 32-bit hashes, spread over small `HashMap`s, none of which ever grows.
 //!
-//! A hash's top bits name its range, and a directory gives each range's shard. Any range can go to any
-//! shard. A full shard hands some ranges to one that has room, and the last shard is emptied the
-//! same way when the others can hold its entries. So shards can be kept nearly full, and no step
-//! touches more than two shards' entries.
+//! A hash's top bits name its range, and a directory gives each range's shard. Any range can go to
+//! any shard. A full shard hands some ranges to one that has room, and the last shard is emptied
+//! the same way when the others can hold its entries. So shards can be kept nearly full, and no
+//! step touches more than two shards' entries.
 
 use std::collections::hash_map::Entry;
 
