@@ -26,7 +26,7 @@ use plan::{Plan, RESERVE, pick};
 use requests::{Command, Form};
 
 const STEPS: usize = 2500;
-/// What a run of seeds must have met, beside each [`Rare`](crate::common::probe::Rare) state.
+/// What a run of seeds must have met. It names each [`Rare`](crate::common::probe::Rare) state too.
 const STATES: [&str; 19] = [
     "HashesCollide",
     "ShardRebuilt",
@@ -313,4 +313,5 @@ fn every_reply_is_the_models_in_small_worlds() {
     println!("{counts:#?}");
     let never_met: Vec<_> = STATES.iter().filter(|&&state| !counts.contains_key(state)).collect();
     assert!(never_met.is_empty(), "these seeds never met {never_met:?}");
+    assert_eq!(counts.len(), STATES.len(), "a state was met that is not required");
 }
