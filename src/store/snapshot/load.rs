@@ -122,7 +122,10 @@ impl Store {
             let bytes = usual.memory_bytes + 4 * MIB + usual.memory_bytes / 64;
             self.set_memory_limit(bytes.min(self.memory.reach_bytes())).map_err(LoadError::Io)?;
         }
+        // In a smaller store, reserved items displace others even then.
+        self.settings.evicts = true;
         let loaded = self.load_after_version(&mut input);
+        self.settings.evicts = usual.evicts;
         self.set_memory_limit(usual.memory_bytes).map_err(LoadError::Io)?;
         // Or else the most useful would be the oldest, as they come first.
         self.evictor.restart_ages(self.now);

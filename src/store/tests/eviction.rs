@@ -193,6 +193,21 @@ fn reserves_hold_through_a_lower_limit_and_a_restart_with_one() {
 }
 
 #[test]
+fn without_eviction_a_smaller_store_still_loads_what_is_reserved() {
+    let mut before = store(32);
+    before.fill_under("s:", 2000, 500);
+    before.fill(0..60_000, 300, 0);
+    let mut after = store_with(4 * MIB, |settings| {
+        settings.evicts = false;
+        settings.reserves =
+            vec![Reserve { prefix: b"s:"[..].into(), size: ReserveSize::Share(0.5) }];
+    });
+    after.load(&saved(before)[..]).unwrap();
+    assert_eq!(after.try_set(b"more", &pattern(0, 100_000), 0), Err(Refusal::OutOfMemory));
+    assert_eq!(after.count_under("s:"), 2000);
+}
+
+#[test]
 fn a_restart_keeps_what_is_fresh_apart_from_what_is_old() {
     let (mut before, mut after, mut file) = (store(4), store(4), Vec::new());
     before.fill(0..30_000, 300, 0);
