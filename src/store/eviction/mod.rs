@@ -61,6 +61,16 @@ impl Rank {
     const OLD: Rank = Rank(1 << 31);
     pub const EXPIRED: Rank = Rank(u32::MAX);
 
+    /// Of a live item that nothing protects.
+    #[inline(always)]
+    fn of(item: &Item, age: usize, now: Now, uselessness: impl FnOnce() -> f32) -> Rank {
+        if age <= FRESH_EPOCHS {
+            Rank(Rank::FRESH.0 + ((age as u32) << 24 | item.idle_secs(now) as u32))
+        } else {
+            Rank(Rank::OLD.0 | uselessness().to_bits())
+        }
+    }
+
     pub fn is_fresh(self) -> bool {
         self < Rank::OLD
     }
@@ -159,14 +169,12 @@ impl Evictor {
         self.ages.since(item.epoch()) <= FRESH_EPOCHS
     }
 
-    /// For a snapshot: the least for the most useful, and for each item the same every time.
-    pub fn uselessness_at_rest(&self, census: &Census) -> impl Fn(&Item) -> f32 + use<> {
+    /// For a snapshot, and for each item the same every time.
+    pub fn ranks_at_rest(&self, census: &Census, now: Now) -> impl Fn(&Item) -> Rank + use<> {
         let (waits, epoch) = (self.policy.waits_at_rest(census), self.ages.epoch());
         move |item| {
             let age = usize::from(epoch.wrapping_sub(item.epoch())) % age::EPOCHS;
-            let uselessness = waits.of(item.reads(), age);
-            // Below every old item, and in the same order.
-            if age <= FRESH_EPOCHS { -uselessness.recip() } else { uselessness }
+            Rank::of(item, age, now, || waits.of(item.reads(), age))
         }
     }
 
@@ -336,10 +344,8 @@ impl Evictor {
             || (!self.reserves.is_empty() && self.reserves.protects(item.key()))
         {
             Rank::KEPT
-        } else if age <= FRESH_EPOCHS {
-            Rank(Rank::FRESH.0 + ((age as u32) << 24 | item.idle_secs(now) as u32))
         } else {
-            Rank(Rank::OLD.0 | self.policy.waits.of(item.reads(), age).to_bits())
+            Rank::of(&item, age, now, || self.policy.waits.of(item.reads(), age))
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use super::format::{NO_DEADLINE, Record};
 use crate::common::time::Deadline;
-use crate::store::eviction::Evictor;
+use crate::store::eviction::{Evictor, Rank};
 use crate::store::index::Index;
 use crate::store::memory::sizes::PAGE_BYTES;
 use crate::store::room::slots_for;
@@ -46,9 +46,9 @@ impl Store {
         bytes
     }
 
-    /// Gives the same for an item each time, and the least for the most useful.
-    pub(super) fn uselessness(&self) -> impl Fn(&Item) -> f32 {
-        self.evictor.uselessness_at_rest(&self.census)
+    /// Gives the same for an item each time, and the least for the one that would go last.
+    pub(super) fn ranks(&self) -> impl Fn(&Item) -> Rank {
+        self.evictor.ranks_at_rest(&self.census, self.now)
     }
 
     #[inline(always)]

@@ -1,6 +1,6 @@
-//! Writes a store's items, the most useful first.
+//! Writes a store's items, first those that eviction would take last.
 //!
-//! Sorting them would take memory beyond the limit, so they are dealt into bands of usefulness.
+//! Sorting them would take memory beyond the limit, so they are dealt into bands by their rank.
 //! One pass measures the bands, and a second writes each at its own place in the file. That one
 //! gives memory back as it goes, since the file may take memory too.
 
@@ -8,6 +8,7 @@ use std::io;
 
 use super::format::{END_OF_ITEMS, NO_DEADLINE, Preamble, Record};
 use crate::limits::KIB;
+use crate::store::eviction::Rank;
 use crate::store::{Handle, Store};
 
 const BANDS: usize = 16;
@@ -37,13 +38,14 @@ impl Destination for Vec<u8> {
     }
 }
 
-/// The uselessness above which an item goes past each band.
-struct Edges([f32; BANDS]);
+/// The rank from which an item goes past each band. So however many share a rank, those that rank
+/// lower come first.
+struct Edges([Rank; BANDS]);
 
 impl Edges {
     #[inline(always)]
-    fn band_of(&self, uselessness: f32) -> usize {
-        self.0.iter().map(|&edge| u32::from(uselessness > edge)).sum::<u32>() as usize
+    fn band_of(&self, rank: Rank) -> usize {
+        self.0.iter().map(|&edge| u32::from(rank >= edge)).sum::<u32>() as usize
     }
 }
 
@@ -138,11 +140,11 @@ impl Store {
         (edges, bands): (&Edges, &mut [Band; BANDS]),
         out: &mut impl Destination,
     ) -> io::Result<(u64, usize)> {
-        let (uselessness, mut items, mut bytes) = (self.uselessness(), 0, 0);
+        let (rank, mut items, mut bytes) = (self.ranks(), 0, 0);
         for (handle, item) in self.items_to_drain() {
             step.push(handle);
             if let Some(item) = item {
-                let band = &mut bands[edges.band_of(uselessness(&item))];
+                let band = &mut bands[edges.band_of(rank(&item))];
                 let record = self.record_of(&item);
                 band.push(&record.encode(), out)?;
                 band.push(item.key(), out)?;
@@ -162,24 +164,24 @@ impl Store {
 
     /// The first bands are the narrowest, so that a much smaller cache also gets the best items.
     fn edges(&self) -> Edges {
-        let uselessness = self.uselessness();
+        let rank = self.ranks();
         let page_step = self.pages_of_items().count() / SAMPLED_PAGES + 1;
         let item_step = self.census.items / page_step / (4 * SAMPLED_PAGES) + 1;
         let sample = self.pages_of_items().step_by(page_step).flatten().step_by(item_step);
-        let mut ranks: Vec<f32> = sample.map(|item| uselessness(&item)).collect();
-        ranks.sort_unstable_by(f32::total_cmp);
+        let mut ranks: Vec<Rank> = sample.map(|item| rank(&item)).collect();
+        ranks.sort_unstable();
         Edges(std::array::from_fn(|band| {
             let position = ranks.len() * (band + 1).pow(2) / BANDS.pow(2);
-            ranks.get(position).copied().unwrap_or(f32::INFINITY)
+            ranks.get(position).copied().unwrap_or(Rank::EXPIRED)
         }))
     }
 
     fn band_sizes(&self, edges: &Edges, out: &mut impl Destination) -> [u64; BANDS] {
-        let (uselessness, mut sizes) = (self.uselessness(), [0; BANDS]);
+        let (rank, mut sizes) = (self.ranks(), [0; BANDS]);
         for (number, page) in self.pages_of_items().enumerate() {
             for item in page {
                 let bytes = Record::BYTES + item.key().len() + item.value().len();
-                sizes[edges.band_of(uselessness(&item))] += bytes as u64;
+                sizes[edges.band_of(rank(&item))] += bytes as u64;
             }
             if number % PAGES_PER_PROGRESS == 0 {
                 out.note_progress();

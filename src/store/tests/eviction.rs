@@ -208,6 +208,20 @@ fn without_eviction_a_smaller_store_still_loads_what_is_reserved() {
 }
 
 #[test]
+fn a_store_too_small_for_all_that_is_fresh_loads_the_most_recently_used() {
+    for (pause_ms, later_items) in [(1000, 0), (0, 1000)] {
+        let (mut before, mut after) = (store(16), store(4));
+        before.fill(0..40_000, 300, 0);
+        (0..2).for_each(|_| _ = before.hits(0..40_000));
+        before.wait_ms(pause_ms);
+        before.fill_under("later:", later_items, 300);
+        before.fill_under("lock:", 100, 10);
+        after.load(&saved(before)[..]).unwrap();
+        assert_eq!(after.count_under("lock:"), 100);
+    }
+}
+
+#[test]
 fn a_restart_keeps_what_is_fresh_apart_from_what_is_old() {
     let (mut before, mut after, mut file) = (store(4), store(4), Vec::new());
     before.fill(0..30_000, 300, 0);
