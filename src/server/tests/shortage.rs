@@ -53,6 +53,9 @@ fn the_longest_turn_does_not_grow_with_the_number_of_stalled_readers() {
             stall_readers(&mut world, 20, &set("x", 0, &value(0, 1_000_000))[..900_000], 0);
         assert_eq!(world.ask(&setter, &set("y", 0, &value(0, 1_000_000))), STORED);
         assert!(readers.iter().all(Client::is_closed));
+        let traffic = &world.hub.service.traffic;
+        assert_eq!(traffic.stalled_kicks, readers.len() as u64);
+        assert!(traffic.transfers_given_up >= traffic.stalled_kicks);
         world.longest_turn
     };
     let (few, many) = (longest_turn(50), longest_turn(1000));

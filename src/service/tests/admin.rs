@@ -40,6 +40,8 @@ fn stats_count_what_happened() {
     peer.check_stats("latency", "turns=1 turn_max_us=100 turns_up_to_128us=1 turns_up_to_64us=0");
     assert_eq!(peer.say("stats reset|"), "RESET|");
     peer.check_stats("", "cmd_set=0 curr_items=1");
+    peer.say("ms n 1 E70|5|cas n 0 0 1 70|6|decr n 1|incr b 1|touch b 1|delete n|");
+    peer.check_stats("", "cas_hits=1 decr_hits=1 incr_misses=1 touch_misses=1 delete_hits=1");
     assert!(peer.stats("").keys().all(|name| !name.contains(':')));
 }
 
