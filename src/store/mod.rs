@@ -249,7 +249,7 @@ impl Store {
         self.index.find(
             key.hash,
             #[inline(always)]
-            |handle| self.memory.item(handle).key() == key.bytes,
+            |handle| is_same(self.memory.item(handle).key(), key.bytes),
         )
     }
 
@@ -274,5 +274,14 @@ impl Store {
 
     fn hash_of(&self, handle: Handle) -> Hash {
         self.hasher.hash(self.memory.item(handle).key())
+    }
+}
+
+/// Most keys take two loads each, which cost less than the call of `memcmp`.
+#[inline(always)]
+fn is_same(a: &[u8], b: &[u8]) -> bool {
+    match (a.len() == b.len(), a.len()) {
+        (true, 16..=32) => a[..16] == b[..16] && a[a.len() - 16..] == b[b.len() - 16..],
+        _ => a == b,
     }
 }

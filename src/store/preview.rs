@@ -42,7 +42,7 @@ impl Store {
             });
         }
         let found = handles[..hashes.len()].iter().filter(|&&handle| handle != Handle::NONE);
-        found.clone().for_each(|&handle| self.memory.prefetch_key(handle));
+        self.memory.prefetch_keys(found.clone().copied());
         if hashes.len() > 1 && self.memory.has_chunks() {
             self.memory.prefetch_chains(found.copied());
         }

@@ -90,7 +90,7 @@ impl Store {
         let mut handles = std::mem::take(&mut self.handles);
         let next = self.index.scan(cursor.0, &mut handles);
         self.work += 200 + 2 * handles.len() as u64;
-        handles.iter().for_each(|&handle| self.memory.prefetch_key(handle));
+        self.memory.prefetch_keys(handles.iter().copied());
         for handle in handles.drain(..) {
             let item = self.memory.item(handle);
             if !item.deadline().has_passed(self.now) && !keep(&item) {

@@ -6,7 +6,7 @@ use crate::limits::{MIN_SLICE_BYTES, WRITE_BYTES};
 /// A slice is at most this part of what is free.
 const SLICES_IN_RESERVE: usize = 256;
 /// Fewer connections than this may not each leave more unmeasured.
-const LEAST_CONNECTIONS: usize = 128;
+const LEAST_CONNECTIONS: usize = 64;
 
 /// What one connection takes of it.
 #[derive(Clone, Copy, Default, PartialEq)]

@@ -171,6 +171,15 @@ impl<T: Transport> Link<T> {
         self.queues.unsent_bytes < before.unsent_bytes
     }
 
+    /// A reply that was just written is nearly always found unacknowledged. Were it kept on record,
+    /// every later one would be measured too.
+    #[inline]
+    pub fn overlook_up_to(&mut self, bytes: usize) {
+        if self.queues.unsent_bytes <= bytes && !self.is_full() {
+            self.unmeasured_bytes += std::mem::take(&mut self.queues.unsent_bytes);
+        }
+    }
+
     #[inline]
     pub fn acknowledge(&mut self) {
         if std::mem::take(&mut self.owes_an_ack) {

@@ -175,6 +175,9 @@ impl<T: Transport> Connection<T> {
         service.traffic.bytes_written += written as u64;
         let has_moved =
             (self.may_hold_kernel_memory(budget) && self.link.measure()) || read + written > 0;
+        if !matches!(self.state, State::Closing | State::Closed | State::Lingering) {
+            self.link.overlook_up_to(budget.unmeasured_bytes() / 2);
+        }
         // What a lingering peer sends is no reason to wait longer.
         if has_moved && (self.state != State::Lingering || read == 0) {
             self.silent_sweeps = 0;

@@ -59,6 +59,8 @@ impl Rank {
     const FRESH: Rank = Rank(1);
     /// From here up, the others by the bits of their uselessness.
     const OLD: Rank = Rank(1 << 31);
+    /// A hit in 150 turnovers. From here up, a close choice would cost time and gain nothing.
+    const WORTHLESS: Rank = Rank(Rank::OLD.0 | 10_000f32.to_bits());
     pub const EXPIRED: Rank = Rank(u32::MAX);
 
     /// Of a live item that nothing protects.
@@ -75,13 +77,9 @@ impl Rank {
         self < Rank::OLD
     }
 
-    /// The least that goes along with an item of this rank. Old, fresh and expired items never mix.
+    /// The least that goes along with a live item of this rank. No fresh one goes with an old one.
     fn less(self, margin: u32) -> Rank {
-        match self {
-            Rank::EXPIRED => Rank::EXPIRED,
-            _ if self.is_fresh() => Rank::FRESH,
-            _ => Rank(self.0 - margin).max(Rank::OLD),
-        }
+        if self.is_fresh() { Rank::FRESH } else { Rank(self.0 - margin).max(Rank::OLD) }
     }
 }
 
@@ -258,7 +256,11 @@ impl Evictor {
             self.survey(&mut ranks, memory, evicts, now, work);
             least = if evicts { Rank::FRESH } else { Rank::EXPIRED };
         }
-        let (least, worst) = (least.max(ranks.highest.less(VICTIMS_WITHIN)), &mut ranks.items);
+        let least = match ranks.highest {
+            Rank::EXPIRED => Rank::EXPIRED,
+            highest => highest.less(VICTIMS_WITHIN).min(Rank::WORTHLESS).max(least),
+        };
+        let worst = &mut ranks.items;
         worst.retain(|ranked| ranked.rank() >= least);
         if worst.len() > EVICTION_VICTIMS {
             worst.select_nth_unstable_by(EVICTION_VICTIMS, |a, b| b.cmp(a));

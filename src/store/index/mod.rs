@@ -14,7 +14,7 @@ use arrayvec::ArrayVec;
 use crate::common::probe::scale;
 use crate::limits::{KIB, LOOK_AHEAD_REQUESTS, SHARD_ENTRIES};
 use crate::store::memory::Handle;
-use crate::store::memory::prefetch::{prefetch, prefetch_in_burst};
+use crate::store::memory::prefetch::{prefetch, prefetch_burst};
 use hashing::Hash;
 use table::{Packing, Shard, Table, Workbench};
 
@@ -107,13 +107,11 @@ impl Index {
     pub fn prefetch_all(&self, hashes: &ArrayVec<Hash, LOOK_AHEAD_REQUESTS>) {
         let mut places = ArrayVec::<_, LOOK_AHEAD_REQUESTS>::new();
         hashes.iter().for_each(|&hash| places.push(self.shard(hash).place));
-        for (place, hash) in places.iter().zip(hashes) {
-            place.lines(hash.low()).into_iter().for_each(prefetch_in_burst);
-        }
+        prefetch_burst(places.iter().zip(hashes).flat_map(|(place, hash)| place.lines(hash.low())));
     }
 
     /// The item that most likely has this hash's key.
-    #[inline]
+    #[inline(always)]
     pub fn first(&self, hash: Hash) -> Option<Handle> {
         self.shard(hash).map.get(&hash.low()).copied()
     }

@@ -69,12 +69,11 @@ impl Memory {
         self.arena.prefetch(self.offset(handle));
     }
 
-    /// The header, and a key of usual length.
-    #[inline]
-    pub fn prefetch_key(&self, handle: Handle) {
-        let offset = self.offset(handle);
-        self.arena.prefetch_in_burst(offset);
-        self.arena.prefetch_in_burst(offset + CACHE_LINE_BYTES - 1);
+    /// The header of each, and a key of usual length.
+    #[inline(always)]
+    pub fn prefetch_keys(&self, handles: impl Iterator<Item = Handle>) {
+        let starts = handles.map(|handle| self.offset(handle));
+        self.arena.prefetch_burst(starts.flat_map(|start| [start, start + CACHE_LINE_BYTES - 1]));
     }
 
     #[inline]

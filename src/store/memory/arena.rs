@@ -6,7 +6,7 @@ use std::ops::{Deref, DerefMut, Range};
 
 use memmap2::{Advice, MmapMut, MmapOptions, RemapOptions};
 
-use super::prefetch::{prefetch, prefetch_in_burst};
+use super::prefetch::{prefetch, prefetch_burst};
 
 pub const SMALLEST_SYSTEM_PAGE_BYTES: usize = 4096;
 
@@ -67,9 +67,9 @@ impl Arena {
         prefetch(self.map.as_ptr().wrapping_add(offset));
     }
 
-    #[inline]
-    pub fn prefetch_in_burst(&self, offset: usize) {
-        prefetch_in_burst(self.map.as_ptr().wrapping_add(offset));
+    #[inline(always)]
+    pub fn prefetch_burst(&self, offsets: impl Iterator<Item = usize>) {
+        prefetch_burst(offsets.map(|offset| self.map.as_ptr().wrapping_add(offset)));
     }
 }
 

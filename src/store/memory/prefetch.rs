@@ -1,6 +1,8 @@
 //! Tells the CPU what will be read soon.
 #![allow(unsafe_code)]
 
+use std::sync::LazyLock;
+
 #[derive(Clone, Copy)]
 enum Level {
     First,
@@ -13,11 +15,30 @@ pub fn prefetch<T>(address: *const T) {
     prefetch_into(Level::First, address);
 }
 
-/// Like [`prefetch`], for one of dozens in a row. It loads only into the second-level cache, as
-/// the first waits for fewer lines at once, and some CPUs drop the rest.
+/// Like [`prefetch`], for dozens in a row.
 #[inline(always)]
-pub fn prefetch_in_burst<T>(address: *const T) {
-    prefetch_into(Level::Second, address);
+pub fn prefetch_burst(addresses: impl Iterator<Item = *const u8>) {
+    static LEVEL: LazyLock<Level> = LazyLock::new(level_for_bursts);
+    match *LEVEL {
+        Level::First => addresses.for_each(|address| prefetch_into(Level::First, address)),
+        Level::Second => addresses.for_each(|address| prefetch_into(Level::Second, address)),
+    }
+}
+
+/// Before Zen 5, the first-level cache waits for few lines at once, and drops the rest. With the
+/// wrong level, multigets cost 7% more on Zen 4, and 17% more on Zen 5.
+fn level_for_bursts() -> Level {
+    #[cfg(target_arch = "x86_64")]
+    {
+        const ZEN_5_FAMILY: u32 = 0x1a;
+        #[allow(unused_unsafe)]
+        // SAFETY: every x86-64 CPU has this leaf.
+        let signature = unsafe { std::arch::x86_64::__cpuid(1) }.eax;
+        if (signature >> 8 & 0xf) + (signature >> 20 & 0xff) >= ZEN_5_FAMILY {
+            return Level::First;
+        }
+    }
+    Level::Second
 }
 
 #[inline(always)]
