@@ -103,16 +103,20 @@ fn a_small_get_is_answered_in_one_turn_beside_bulk_and_the_bulk_does_not_starve(
 
 #[test]
 fn large_values_that_have_all_arrived_are_taken_in_one_after_the_other() {
-    let mut world = World::new("-m 8");
-    let clients = world.connect_many(30, usize::MAX);
-    for (key, client) in clients.iter().enumerate() {
-        world.send(client, &set(&key.to_string(), 0, &vec![b'v'; 1_000_000]));
+    // The longer value takes several reads.
+    for (flags, count, len) in [("-m 8", 30, 1_000_000), ("-m 64 -I 4m", 8, 2_500_000)] {
+        let mut world = World::new(flags);
+        let clients = world.connect_many(count, usize::MAX);
+        for (key, client) in clients.iter().enumerate() {
+            world.send(client, &set(&key.to_string(), 0, &vec![b'v'; len]));
+        }
+        while world.hub.has_turns_to_give() {
+            world.turn();
+            let bytes = world.hub.service.store.in_flight_bytes();
+            assert!(bytes < 4 * MIB, "{bytes} bytes");
+        }
+        assert!(clients.iter().all(|client| world.receive(client, 0) == STORED));
     }
-    while world.hub.has_turns_to_give() {
-        world.turn();
-        assert!(world.hub.service.store.in_flight_bytes() < 4 * MIB);
-    }
-    assert!(clients.iter().all(|client| world.receive(client, 0) == STORED));
 }
 
 #[test]

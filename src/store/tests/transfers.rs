@@ -27,7 +27,10 @@ fn a_thousand_readers_cost_one_copy_and_only_once_the_item_is_gone() {
     let handle = store.try_set(b"k", &pattern(0, 1_000_000), 0).unwrap();
     let mut readers: Vec<_> = (0..1000).map(|_| Outgoing::begin(&mut store, handle)).collect();
     assert_eq!(store.in_flight_bytes(), 0);
+    let before = store.work;
     store.flush(Deadline::PAST);
+    // It walks the chunks twice, however many read them.
+    assert!((80..200).contains(&(store.work - before)), "{}", store.work - before);
     assert!((990_000..1_010_000).contains(&store.in_flight_bytes()));
     readers.iter_mut().for_each(|reader| reader.advance(&mut store, 900_000));
     assert!(store.in_flight_bytes() < 140_000);
