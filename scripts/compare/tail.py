@@ -25,7 +25,7 @@ NEWCOMERS = 1000
 
 def sets(title: str, size: int, setup: Setup, harness: Harness) -> None:
     def latencies(server: Server, flags: str) -> dict[str, float]:
-        report = harness.load(server, f"-c 1 -v {size} -t {harness.seconds} {flags}")
+        report = harness.load(server, f"-c 1 --spin -v {size} -t {harness.seconds} {flags}")
         percentiles: dict[str, float] = report["latency_us"]
         return percentiles
 

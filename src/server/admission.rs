@@ -120,7 +120,7 @@ impl Admission {
                 turn_away(socket);
                 continue;
             }
-            busy_poll.note_client(&socket);
+            busy_poll.note_client(hub.next_id(), &socket);
             if let Ok(socket) =
                 self.acceptor.adopt(socket, listener, &self.registry, Token(hub.next_id()))
             {

@@ -110,15 +110,20 @@ impl EventLoop {
     pub fn run(mut self) -> io::Result<Store> {
         let mut events = Events::with_capacity(256);
         let mut timeout = Some(Duration::ZERO);
-        let mut last_event = Instant::now();
         while !self.hub.is_stopping() {
             let (start, now) = self.poll(&mut events, timeout)?;
             let is_due = self.next_work_ms().is_some_and(|at| at <= now.uptime_ms);
             if is_due || !events.is_empty() {
                 let end = self.turn(&events, start, now);
-                last_event = if events.is_empty() { last_event } else { end };
+                if !events.is_empty() {
+                    self.busy_poll.note_turn(
+                        events.iter().map(|event| event.token().0),
+                        start,
+                        end,
+                    );
+                }
             }
-            timeout = match start.saturating_duration_since(last_event) < self.busy_poll.spin() {
+            timeout = match self.busy_poll.spins(start) {
                 true => Some(Duration::ZERO),
                 false => self
                     .next_work_ms()

@@ -131,6 +131,7 @@ impl<L: Link> Run<'_, L> {
             let until_due = self.plan.rate.map_or(Ok(TICK), |rate| self.issue_due(rate))?;
             // Sleeping is too coarse for a short wait, and would count as the server's latency.
             let timeout = TICK.min(until_due.saturating_sub(Duration::from_millis(2)));
+            let timeout = if self.plan.spins { Duration::ZERO } else { timeout };
             let before = self.now();
             let polled = poll.poll(&mut events, Some(timeout));
             if let number @ 1.. = signal.load(Ordering::Relaxed) {

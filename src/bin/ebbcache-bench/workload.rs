@@ -97,7 +97,10 @@ impl Workload {
             is_reads_turn: false,
         };
         let depth = (PREFILL_BATCH_BYTES / (most as usize + 100)).max(1);
-        (workload, Plan { depth, rate: None, duration: None, requests: Some(options.keys) })
+        (
+            workload,
+            Plan { depth, rate: None, spins: false, duration: None, requests: Some(options.keys) },
+        )
     }
 
     pub fn trace(&self) -> Option<&Trace> {

@@ -1,35 +1,62 @@
 //! `--busy-poll`: polling on for a while instead of sleeping.
 //!
 //! The kernel can poll the network device too, but only inside a wait that may block, and only for
-//! a device that has a polling id. Until a client comes through such a device, the loop spins.
+//! a device that has a polling id. It does so from such a client's event until a whole period has
+//! passed without any event. At other times, the loop spins.
 #![allow(unsafe_code)]
 
 use std::os::fd::AsRawFd;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// Packets taken from the device at once. More would need `CAP_NET_ADMIN`.
 const DEVICE_BUDGET: u16 = 64;
 
 pub struct BusyPoll {
-    spin: Duration,
+    period: Duration,
     kernel_can_poll: bool,
+    /// For each connection's id, whether the kernel can poll its device.
+    has_device: Vec<bool>,
+    kernel_polls: bool,
+    /// A period after the last event.
+    until: Instant,
 }
 
 impl BusyPoll {
     pub fn new(epoll: &impl AsRawFd, micros: u64) -> BusyPoll {
-        let kernel_can_poll = micros > 0 && ask_kernel_to_poll(epoll, micros);
-        BusyPoll { spin: Duration::from_micros(micros), kernel_can_poll }
+        BusyPoll {
+            period: Duration::from_micros(micros),
+            kernel_can_poll: micros > 0 && ask_kernel_to_poll(epoll, micros),
+            has_device: Vec::new(),
+            kernel_polls: false,
+            until: Instant::now(),
+        }
     }
 
-    /// For how long after an event the loop itself must keep polling.
+    /// Whether the loop itself must keep polling.
     #[inline]
-    pub fn spin(&self) -> Duration {
-        self.spin
+    pub fn spins(&self, now: Instant) -> bool {
+        !self.period.is_zero() && !self.kernel_polls && now < self.until
     }
 
-    pub fn note_client(&mut self, socket: &impl AsRawFd) {
-        if self.kernel_can_poll && !self.spin.is_zero() && device_id(socket) != 0 {
-            self.spin = Duration::ZERO;
+    pub fn note_client(&mut self, id: usize, socket: &impl AsRawFd) {
+        if self.kernel_can_poll {
+            self.has_device.resize(self.has_device.len().max(id + 1), false);
+            self.has_device[id] = device_id(socket) != 0;
+        }
+    }
+
+    /// After a turn that had events, with their tokens.
+    #[inline]
+    pub fn note_turn(
+        &mut self,
+        mut ids: impl Iterator<Item = usize>,
+        start: Instant,
+        end: Instant,
+    ) {
+        if !self.period.is_zero() {
+            self.kernel_polls = (self.kernel_polls && start < self.until)
+                || ids.any(|id| self.has_device.get(id) == Some(&true));
+            self.until = end + self.period;
         }
     }
 }
@@ -76,7 +103,23 @@ mod tests {
 
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let _client = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
-        busy_poll.note_client(&listener.accept().unwrap().0);
-        assert_eq!(busy_poll.spin(), Duration::from_micros(50));
+        busy_poll.note_client(0, &listener.accept().unwrap().0);
+        let now = Instant::now();
+        busy_poll.note_turn([0].into_iter(), now, now);
+        let spins_after = |micros| busy_poll.spins(now + Duration::from_micros(micros));
+        assert!(spins_after(49) && !spins_after(50));
+    }
+
+    #[test]
+    fn the_loop_spins_again_once_the_kernel_has_dropped_a_device() {
+        let mut busy_poll = BusyPoll::new(&mio::Poll::new().unwrap(), 50);
+        let (local, remote, start) = (0, 1, Instant::now());
+        busy_poll.has_device = vec![false, true];
+        let spins = [(local, 0), (remote, 10), (local, 40), (local, 100)].map(|(id, micros)| {
+            let now = start + Duration::from_micros(micros);
+            busy_poll.note_turn([id].into_iter(), now, now);
+            busy_poll.spins(now)
+        });
+        assert_eq!(spins, [true, false, false, true]);
     }
 }

@@ -343,7 +343,7 @@ impl Evictor {
         if item.deadline().has_passed(now) {
             Rank::EXPIRED
         } else if handle == self.spared
-            || (!self.reserves.is_empty() && self.reserves.protects(item.key()))
+            || (self.reserves.protect_any() && self.reserves.protects(item.key()))
         {
             Rank::KEPT
         } else {

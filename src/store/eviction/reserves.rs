@@ -37,6 +37,19 @@ pub struct Account {
     pub evictions: u64,
 }
 
+impl Account {
+    #[inline(always)]
+    fn protects(&self) -> bool {
+        self.used_bytes <= self.size_bytes
+    }
+
+    /// Prefixes are short, so this costs less than the call of `memcmp`.
+    #[inline(always)]
+    fn matches(&self, key: &[u8]) -> bool {
+        self.prefix.len() <= key.len() && self.prefix.iter().zip(key).all(|(a, b)| a == b)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Reserves {
     accounts: Vec<Account>,
@@ -91,8 +104,13 @@ impl Reserves {
     /// Whether the key's prefix is within its reserve.
     #[inline]
     pub fn protects(&self, key: &[u8]) -> bool {
-        self.id_of(key)
-            .is_some_and(|id| self.accounts[id].used_bytes <= self.accounts[id].size_bytes)
+        self.id_of(key).is_some_and(|id| self.accounts[id].protects())
+    }
+
+    /// If not, no stored item's key need be looked at.
+    #[inline(always)]
+    pub fn protect_any(&self) -> bool {
+        self.accounts.iter().any(|account| account.used_bytes > 0 && account.protects())
     }
 
     #[inline]
@@ -131,8 +149,7 @@ impl Reserves {
         if self.is_empty() || !self.by_first_byte[usize::from(key[0])] {
             return None;
         }
-        let matches =
-            (0..self.accounts.len()).filter(|&id| key.starts_with(&self.accounts[id].prefix));
+        let matches = (0..self.accounts.len()).filter(|&id| self.accounts[id].matches(key));
         matches.max_by_key(|&id| self.accounts[id].prefix.len())
     }
 }

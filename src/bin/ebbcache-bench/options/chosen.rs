@@ -48,6 +48,7 @@ pub enum Pattern {
 pub struct Plan {
     pub depth: usize,
     pub rate: Option<f64>,
+    pub spins: bool,
     pub duration: Option<Duration>,
     pub requests: Option<u64>,
 }
@@ -124,6 +125,7 @@ pub fn settings(
         ("ttl", json!(options.exptime)),
         ("prefill", json!(options.prefills)),
         ("unchecked", json!(!options.checks_values)),
+        ("spin", json!(options.plan.spins)),
         ("seed", json!(options.seed)),
     ];
     settings.retain(|(_, value)| !matches!(value, Value::Null | Value::Bool(false)));

@@ -66,6 +66,7 @@ const FLAGS: &[Flag] = &[
     ("", "ttl", "EXPTIME", "the exptime of sets (0)"),
     ("", "no-prefill", "", "do not store every key first"),
     ("", "unchecked", "", "take any value for any key"),
+    ("", "spin", "", "never sleep, so that waking up does not count as the server's latency"),
     ("", "seed", "N", "for the random choices, one-off keys included (1)"),
     ("", "server-pid", "PID", "also report this local process's CPU time"),
     ("", "ratio", "SETS:GETS", "memtier_benchmark's way to give --gets"),

@@ -198,6 +198,7 @@ impl Given {
             plan: Plan {
                 depth: self.number("depth", 1..=100_000)?.unwrap_or(1),
                 rate: self.number("rate", 1.0..=1e9)?,
+                spins: self.has("spin"),
                 duration: duration.map(Duration::from_secs_f64),
                 requests,
             },
