@@ -80,8 +80,14 @@ pub const LEAST_MEMLIMIT_BYTES: usize = 8 * MIB;
 pub const EVICTION_SAMPLES: usize = 64;
 /// The most victims taken from one sample. Fewer choose better and cost more.
 pub const EVICTION_VICTIMS: usize = 16;
-/// The victims of one step between requests, which the next request may have to wait for.
+/// The candidates that are evicted together, so that their cache misses overlap.
+pub const VICTIMS_AT_ONCE: usize = 32;
+/// Those of one step between requests, which the next request may have to wait for.
 pub const VICTIMS_AHEAD: usize = 6;
+/// The samples that such a step loads.
+pub const SAMPLES_AHEAD: usize = 8;
+/// The items for which room is kept ready. Their sets come while those steps make more.
+pub const ITEMS_AHEAD: usize = 16;
 /// From this size on, a value moves between socket and store without a buffer, and is not copied
 /// to be joined. Below it, a copy costs less.
 pub const LARGE_VALUE_BYTES: usize = 16 * KIB;

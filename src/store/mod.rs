@@ -135,7 +135,7 @@ pub struct Store {
     flush_at: Deadline,
     last_cas: u64,
     loan_bytes: usize,
-    /// Room for one more such item is to be made before it is asked for.
+    /// Room for more such items is to be made before it is asked for.
     expected: Option<Layout>,
     /// Shrinking to the limit has failed, and waits until this uptime.
     shrink_at_ms: u64,

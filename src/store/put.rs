@@ -7,7 +7,7 @@ use super::memory::sizes::PAGE_BYTES;
 use super::{Data, Handle, Key, Mark, Store};
 use crate::common::operation::Refusal;
 use crate::common::time::Deadline;
-use crate::limits::{BYTES_PER_WORK, LARGE_VALUE_BYTES};
+use crate::limits::{BYTES_PER_WORK, ITEMS_AHEAD, LARGE_VALUE_BYTES};
 
 /// Everything about an item but its key and value.
 #[derive(Clone, Copy)]
@@ -144,7 +144,9 @@ impl Store {
             self.memory.plan.revise(&self.census.by_fitting_size);
             self.work += 20;
         }
-        if (free_slots <= 1 || layout.is_chained()) && layout.chained_bytes < LARGE_VALUE_BYTES {
+        if (free_slots <= ITEMS_AHEAD || layout.is_chained())
+            && layout.chained_bytes < LARGE_VALUE_BYTES
+        {
             self.expected = Some(*layout);
         }
         self.memory.take(layout.slot_size)

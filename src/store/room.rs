@@ -1,6 +1,9 @@
 //! Getting memory back: by expiry, by packing pages and the index, and last by eviction.
 
-use super::eviction::{MAX_VICTIMS, Rank};
+use arrayvec::ArrayVec;
+
+use super::eviction::Rank;
+use super::index::hashing::Hash;
 use super::memory::PAGE_BOOKKEEPING_BYTES;
 use super::memory::item::{Layout, chunks_for};
 use super::memory::sizes::{PAGE_BYTES, SlotSize};
@@ -9,12 +12,22 @@ use super::{Handle, Mark, Store};
 use crate::common::operation::Refusal;
 use crate::common::probe::{self, Event, Rare, scale};
 use crate::common::time::{Deadline, TICK_MS};
-use crate::limits::VICTIMS_AHEAD;
+use crate::limits::{ITEMS_AHEAD, VICTIMS_AHEAD, VICTIMS_AT_ONCE};
 
 /// How many moves before its own an item's place in the index is prefetched.
 const MOVE_LEAD: usize = 8;
 /// The cost of a system call that unmaps memory.
 const RELEASE_WORK: u64 = 50;
+
+/// Room that is kept ready takes at most this part of the memory limit.
+const LIMIT_BYTES_PER_BYTE_AHEAD: usize = 1024;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Pace {
+    Now,
+    /// Between requests, in steps of a few microseconds.
+    Ahead,
+}
 
 /// What a slot and a new chain take.
 pub(super) fn slots_for(size: SlotSize, chain_bytes: usize) -> [(SlotSize, usize); 4] {
@@ -43,9 +56,16 @@ impl Store {
         self.expected = self.expected.filter(|layout| self.prepare_for(layout));
     }
 
+    /// Then [`Store::maintain`] is best called right after replies have gone out, when the next
+    /// request is furthest away.
+    #[inline]
+    pub fn is_preparing(&self) -> bool {
+        self.expected.is_some()
+    }
+
     /// The uptime at which [`Store::maintain`] has something to do. It may have passed.
     pub fn next_maintenance_ms(&self) -> Option<u64> {
-        if self.expected.is_some() || self.index.can_shrink() {
+        if self.expected.is_some_and(|layout| self.runs_low(&layout)) || self.index.can_shrink() {
             return Some(0);
         }
         let can_shrink = self.settings.evicts || self.memory.has_a_page_to_spare();
@@ -74,7 +94,7 @@ impl Store {
         let mut needed = slots.iter().filter(|(_, count)| *count > 0).map(|&(size, _)| size);
         let wanted = needed.next().filter(|size| !size.holds_chunks() && needed.next().is_none());
         while !self.has_room_for(slots) {
-            if !self.reclaim(wanted, MAX_VICTIMS) {
+            if !self.reclaim(wanted, Pace::Now) {
                 return false;
             }
         }
@@ -132,23 +152,35 @@ impl Store {
         pages == 0 || self.available_pages() >= pages
     }
 
-    /// A step of a few microseconds, so that one more such item will meet neither an eviction nor
-    /// a page fault. True if another should follow.
+    /// Then one step after each request may not be enough.
+    fn runs_low(&self, layout: &Layout) -> bool {
+        let slots = slots_for(layout.slot_size, layout.chained_bytes);
+        slots.iter().any(|&(size, count)| self.memory.free_slots(size) < count * ITEMS_AHEAD / 4)
+    }
+
+    /// One step, so that more such items will meet neither an eviction nor a page fault. True if
+    /// another should follow.
     fn prepare_for(&mut self, layout: &Layout) -> bool {
-        if !self.has_room(layout) {
+        // A size that is seldom stored has time to spare, and would leave the room unused.
+        let items = (ITEMS_AHEAD * self.memory.taken_slots(layout.slot_size))
+            .div_ceil(self.census.items.max(1))
+            .min(self.settings.memory_bytes / LIMIT_BYTES_PER_BYTE_AHEAD / layout.size_bytes());
+        let slots = slots_for(layout.slot_size, layout.chained_bytes)
+            .map(|(size, count)| (size, count * items.max(1)));
+        if !self.has_room_for(&slots) {
             let wanted = Some(layout.slot_size).filter(|_| !layout.is_chained());
-            return self.settings.evicts && self.reclaim(wanted, VICTIMS_AHEAD);
+            return self.settings.evicts && self.reclaim(wanted, Pace::Ahead);
         }
         self.memory.resident_pages() < self.allowed_pages() && self.memory.fault_in_ahead()
     }
 
     /// One small step towards a free page, or a slot of the `wanted` size. False if none can be made.
-    fn reclaim(&mut self, wanted: Option<SlotSize>, most_victims: usize) -> bool {
+    fn reclaim(&mut self, wanted: Option<SlotSize>, pace: Pace) -> bool {
         self.index.tighten();
         (self.index.has_retired_shards() && self.index.shrink(&mut self.work))
             || self.empty_a_page()
             || self.expire_a_few().is_some_and(|expired| expired > 0)
-            || self.evict_a_few(wanted, most_victims)
+            || self.evict_a_few(wanted, pace)
             // It takes many steps to free a shard, so that is left to maintenance if it can be.
             || self.index.shrink(&mut self.work)
     }
@@ -158,36 +190,31 @@ impl Store {
             self.work += RELEASE_WORK;
             return true;
         }
-        self.index.shrink(&mut self.work) || self.reclaim(None, MAX_VICTIMS)
+        self.index.shrink(&mut self.work) || self.reclaim(None, Pace::Now)
     }
 
     /// Either finds candidates, or removes some of them.
-    fn evict_a_few(&mut self, wanted: Option<SlotSize>, most_victims: usize) -> bool {
-        if !self.evictor.has_candidates() {
-            let candidates = self.evictor.choose(
-                &self.memory,
-                wanted,
-                self.settings.evicts,
-                self.now,
-                &mut self.work,
-            );
-            let hashes: arrayvec::ArrayVec<_, MAX_VICTIMS> = candidates
-                .iter()
-                .map(|&handle| self.hasher.hash(self.memory.item(handle).key()))
-                .collect();
-            for &hash in &hashes {
-                self.index.prefetch(hash);
-                self.evictor.prefetch(hash);
-            }
-            return !hashes.is_empty();
+    fn evict_a_few(&mut self, wanted: Option<SlotSize>, pace: Pace) -> bool {
+        let Store { evictor, memory, settings, work, .. } = self;
+        if !evictor.has_candidates() {
+            return (pace == Pace::Ahead && evictor.prefetch_sample(memory, wanted))
+                || evictor.choose(memory, wanted, settings.evicts, self.now, work);
+        }
+        let most = if pace == Pace::Ahead { VICTIMS_AHEAD } else { VICTIMS_AT_ONCE };
+        let candidates = self.evictor.next_candidates(most);
+        let hash_of = |&slot| self.memory.holds_an_item(slot).then(|| self.hash_of(slot));
+        let hashes: ArrayVec<_, VICTIMS_AT_ONCE> = candidates.iter().rev().map(hash_of).collect();
+        for &hash in hashes.iter().flatten() {
+            self.index.prefetch(hash);
+            self.evictor.prefetch(hash);
         }
         // A few large items are already a fair part of a small cache.
         let least_bytes = self.census.bytes - (self.census.bytes / 1024).min(PAGE_BYTES);
-        for _ in 0..most_victims {
-            match self.evictor.next_victim(&self.memory, self.now) {
-                Some((handle, Rank::EXPIRED)) => self.remove_expired(handle, self.hash_of(handle)),
-                Some((handle, rank)) => self.evict(handle, rank.is_fresh()),
-                None => break,
+        for hash in hashes {
+            match self.evictor.take_candidate(&self.memory, self.now).zip(hash) {
+                Some(((handle, Rank::EXPIRED), hash)) => self.remove_expired(handle, hash),
+                Some(((handle, rank), hash)) => self.evict(handle, hash, rank.is_fresh()),
+                None => {}
             }
             if self.census.bytes < least_bytes {
                 break;
@@ -196,8 +223,10 @@ impl Store {
         true
     }
 
-    fn evict(&mut self, handle: Handle, as_fresh: bool) {
-        let (item, hash) = (self.memory.item(handle), self.hash_of(handle));
+    fn evict(&mut self, handle: Handle, hash: Hash, as_fresh: bool) {
+        // It is about to be written again.
+        self.memory.prefetch_slot(handle);
+        let item = self.memory.item(handle);
         probe::note(|| Event::Evicted { key: item.key().into(), as_fresh });
         self.events.evicted_fresh += u64::from(as_fresh);
         let events = self.events.of_mut(item.class());

@@ -49,7 +49,8 @@ impl<T: Transport> Hub<T> {
     #[inline]
     pub fn maintain(&mut self, now: Now) {
         let store = &mut self.service.store;
-        if store.next_maintenance_ms().is_some_and(|at| at <= now.uptime_ms) {
+        if store.is_preparing() || store.next_maintenance_ms().is_some_and(|at| at <= now.uptime_ms)
+        {
             store.set_time(now);
             store.maintain();
         }

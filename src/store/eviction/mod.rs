@@ -23,17 +23,18 @@ use super::counts::Census;
 use super::index::hashing::Hash;
 use super::memory::header::{HEADER_BYTES, Header, Mark};
 use super::memory::item::Item;
+use super::memory::sample::Among;
 use super::memory::sizes::SlotSize;
 use super::memory::{Handle, Memory};
 use crate::common::time::Now;
-use crate::limits::{EVICTION_SAMPLES, EVICTION_VICTIMS};
+use crate::limits::{EVICTION_SAMPLES, EVICTION_VICTIMS, SAMPLES_AHEAD};
 use age::{Ages, FRESH_EPOCHS};
 use policy::Policy;
 use reserves::Reserves;
 
 /// Slots in a row that are looked at when two of them deserve to go.
 const BLOCK_SLOTS: usize = 8;
-pub const MAX_VICTIMS: usize = EVICTION_VICTIMS * BLOCK_SLOTS;
+const MAX_CANDIDATES: usize = EVICTION_VICTIMS * BLOCK_SLOTS;
 /// Of a first draw, those that are any item with the same odds. The others are picked by memory.
 const EVEN_SAMPLES: usize = EVICTION_SAMPLES * 7 / 8;
 /// So many further draws by memory without an old item show that nearly everything is fresh. Were
@@ -111,11 +112,13 @@ pub struct Evictor {
     policy: Policy,
     random: fastrand::Rng,
     /// Slots that are likely to rank as high as the bar, the next one last. They are only hints.
-    candidates: ArrayVec<Handle, MAX_VICTIMS>,
+    candidates: ArrayVec<Handle, MAX_CANDIDATES>,
     bar: Rank,
     /// A running mean of the highest old rank in samples of the whole store.
     usual_highest: Rank,
     samples_until_survey: u8,
+    /// The parts of the next sample that have been prefetched.
+    prefetched: usize,
 }
 
 impl Evictor {
@@ -130,6 +133,7 @@ impl Evictor {
             bar: Rank::EXPIRED,
             usual_highest: Rank::OLD,
             samples_until_survey: 0,
+            prefetched: 0,
         };
         evictor.restart_ages(now);
         Ok(evictor)
@@ -221,22 +225,35 @@ impl Evictor {
         !self.candidates.is_empty()
     }
 
-    /// The next of the candidates that may go. The caller removes it before it asks again.
-    #[inline]
-    pub fn next_victim(&mut self, memory: &Memory, now: Now) -> Option<(Handle, Rank)> {
-        loop {
-            let handle = self.candidates.pop()?;
-            if memory.holds_an_item(handle)
-                && let rank = self.rank(memory, handle, now)
-                && rank >= self.bar
-            {
-                return Some((handle, rank));
-            }
-        }
+    /// The next one last. Some may hold no item any more.
+    pub fn next_candidates(&self, most: usize) -> &[Handle] {
+        &self.candidates[self.candidates.len().saturating_sub(most)..]
     }
 
-    /// Finds new candidates, among the expired alone unless it `evicts`. They are none if nothing
-    /// may go, and otherwise [`Evictor::next_victim`] has a victim.
+    /// Returns the next one if it may go. The caller removes it before it asks again.
+    #[inline]
+    pub fn take_candidate(&mut self, memory: &Memory, now: Now) -> Option<(Handle, Rank)> {
+        let handle = self.candidates.pop().filter(|&handle| memory.holds_an_item(handle))?;
+        Some((handle, self.rank(memory, handle, now))).filter(|&(_, rank)| rank >= self.bar)
+    }
+
+    /// Nearly all of a sample's time is its cache misses. This takes a few of them beforehand, and
+    /// is false once none is left.
+    pub fn prefetch_sample(&mut self, memory: &Memory, wanted: Option<SlotSize>) -> bool {
+        let slots = memory.random_slots(self.among(wanted), &mut self.random.clone());
+        let Some(part) = slots.chunks(SAMPLES_AHEAD).nth(self.prefetched) else { return false };
+        memory.prefetch_headers(part);
+        self.prefetched += 1;
+        true
+    }
+
+    fn among(&self, wanted: Option<SlotSize>) -> Among {
+        let size = wanted.filter(|_| self.samples_until_survey > 0);
+        size.map_or(Among::All { even: EVEN_SAMPLES }, Among::Size)
+    }
+
+    /// Looks for new candidates, among the expired alone unless it `evicts`. False if nothing may
+    /// go. Otherwise the next candidate may, or else the next call surveys the whole store.
     pub fn choose(
         &mut self,
         memory: &Memory,
@@ -244,18 +261,29 @@ impl Evictor {
         evicts: bool,
         now: Now,
         work: &mut u64,
-    ) -> &[Handle] {
-        let mut ranks = Ranks::default();
-        let mut least = self.usual_highest.less(OWN_VICTIMS_WITHIN);
-        if let Some(size) = wanted.filter(|_| evicts && self.samples_until_survey > 0) {
+    ) -> bool {
+        let (mut ranks, among) = (Ranks::default(), self.among(wanted.filter(|_| evicts)));
+        let sample = memory.random_items(among, &mut self.random, work);
+        self.add_ranks(&mut ranks, &sample, memory, now);
+        self.prefetched = 0;
+        let least = if let Among::Size(_) = among {
+            let least = self.usual_highest.less(OWN_VICTIMS_WITHIN);
+            if ranks.highest < least {
+                self.samples_until_survey = 0;
+                return true;
+            }
             self.samples_until_survey -= 1;
-            let sample = memory.random_items_of(size, &mut self.random, work);
-            self.add_ranks(&mut ranks, &sample, memory, now);
-        }
-        if ranks.highest < least {
-            self.survey(&mut ranks, memory, evicts, now, work);
-            least = if evicts { Rank::FRESH } else { Rank::EXPIRED };
-        }
+            least
+        } else {
+            for _ in 0..DRAWS_FOR_PROOF {
+                if evicts && ranks.highest.is_fresh() {
+                    let more = memory.random_items(Among::All { even: 0 }, &mut self.random, work);
+                    self.add_ranks(&mut ranks, &more, memory, now);
+                }
+            }
+            self.learn_from_survey(&sample, ranks.highest, memory);
+            if evicts { Rank::FRESH } else { Rank::EXPIRED }
+        };
         let least = match ranks.highest {
             Rank::EXPIRED => Rank::EXPIRED,
             highest => highest.less(VICTIMS_WITHIN).min(Rank::WORTHLESS).max(least),
@@ -270,33 +298,15 @@ impl Evictor {
         self.bar = worst.last().map_or(Rank::EXPIRED, |ranked| ranked.rank());
         self.add_with_neighbours(worst, memory, now);
         *work += self.candidates.len() as u64 / 2;
-        &self.candidates
+        self.has_candidates()
     }
 
-    /// Ranks a sample of the whole store.
-    fn survey(
-        &mut self,
-        ranks: &mut Ranks,
-        memory: &Memory,
-        evicts: bool,
-        now: Now,
-        work: &mut u64,
-    ) {
-        ranks.items.clear();
-        ranks.highest = Rank::KEPT;
-        let sample = memory.random_items(EVEN_SAMPLES, &mut self.random, work);
-        self.add_ranks(ranks, &sample, memory, now);
+    fn learn_from_survey(&mut self, sample: &[Handle], highest: Rank, memory: &Memory) {
         for item in sample.iter().take(EVEN_SAMPLES).map(|&handle| memory.item(handle)) {
             self.policy.note_sample(&item, self.ages.since(item.epoch()));
         }
-        for _ in 0..DRAWS_FOR_PROOF {
-            if evicts && ranks.highest.is_fresh() {
-                let sample = memory.random_items(0, &mut self.random, work);
-                self.add_ranks(ranks, &sample, memory, now);
-            }
-        }
-        if (Rank::OLD..Rank::EXPIRED).contains(&ranks.highest) {
-            self.usual_highest = Rank(self.usual_highest.0 / 4 * 3 + ranks.highest.0 / 4);
+        if (Rank::OLD..Rank::EXPIRED).contains(&highest) {
+            self.usual_highest = Rank(self.usual_highest.0 / 4 * 3 + highest.0 / 4);
             self.samples_until_survey = SAMPLES_PER_SURVEY - 1;
         } else {
             self.samples_until_survey = 0;
@@ -312,11 +322,7 @@ impl Evictor {
     }
 
     fn add_with_neighbours(&mut self, worst: &[Ranked], memory: &Memory, now: Now) {
-        for ranked in worst {
-            // For its key, and because its slot is about to be written again.
-            memory.prefetch_slot(ranked.handle());
-            memory.prefetch_start(Handle(ranked.handle().0 ^ 1));
-        }
+        memory.prefetch_keys(worst.iter().flat_map(|it| [it.handle(), Handle(it.handle().0 ^ 1)]));
         let deserves_to_go = |slot| self.rank(memory, slot, now) >= self.bar;
         let block_of = |ranked: &Ranked| {
             let is_alone = !memory.taken_around(ranked.handle(), 2).all(deserves_to_go);

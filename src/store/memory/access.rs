@@ -91,7 +91,7 @@ impl Memory {
     #[inline]
     pub fn prefetch_around(&self, handle: Handle, slots: usize) {
         let first = handle.0 & !(slots as u32 - 1);
-        (0..slots as u32).for_each(|slot| self.prefetch_slot(Handle(first + slot)));
+        self.prefetch_keys((0..slots as u32).map(|slot| Handle(first + slot)));
     }
 
     #[inline]

@@ -12,7 +12,7 @@ pub mod item;
 mod pages;
 mod plan;
 pub mod prefetch;
-mod sample;
+pub mod sample;
 pub mod sizes;
 
 pub use access::{STRIP_BYTES, Strip};

@@ -13,22 +13,26 @@ const LINKS_PER_WORK: usize = 8;
 
 pub type Sample = ArrayVec<Handle, EVICTION_SAMPLES>;
 
+#[derive(Clone, Copy)]
+pub enum Among {
+    /// A size for items. If it is not in use, the sample is empty.
+    Size(SlotSize),
+    /// The first `even` are any item with the same odds. The others are picked by their memory, so
+    /// that no size can hide among more numerous ones.
+    All { even: usize },
+}
+
 impl Memory {
-    /// The first `even` of them are any item with the same odds. The others are picked by their
-    /// memory, so that no size can hide among more numerous ones. A value in flight gives none.
-    pub fn random_items(&self, even: usize, random: &mut fastrand::Rng, work: &mut u64) -> Sample {
+    /// A value in flight gives none.
+    pub fn random_items(&self, among: Among, random: &mut fastrand::Rng, work: &mut u64) -> Sample {
         *work += (EVICTION_SAMPLES / SAMPLES_PER_WORK) as u64;
-        let mut sample = Sample::new();
-        let items_of =
-            |size: SlotSize| if size.holds_chunks() { 0 } else { self.taken_slots(size) };
-        self.add_random_slots(&mut sample, even, items_of, random);
-        self.add_random_slots(
-            &mut sample,
-            EVICTION_SAMPLES - even,
-            |size| self.pages_of(size),
-            random,
-        );
-        self.replace_free_slots(&mut sample);
+        let mut sample = self.random_slots(among, random);
+        self.prefetch_headers(&sample);
+        for slot in &mut sample {
+            if self.slot_size_of(*slot).slots_per_page() > 1 && !self.is_taken(*slot) {
+                *slot = self.taken_after(*slot);
+            }
+        }
         if self.has_chunks() {
             sample.retain(|&mut slot| !self.is_chunk(slot) || !self.is_in_flight(slot));
             *work += (self.follow_to_items(&mut sample) / LINKS_PER_WORK) as u64;
@@ -36,27 +40,23 @@ impl Memory {
         sample
     }
 
-    /// None if that size for items is not in use.
-    pub fn random_items_of(
-        &self,
-        size: SlotSize,
-        random: &mut fastrand::Rng,
-        work: &mut u64,
-    ) -> Sample {
-        *work += (EVICTION_SAMPLES / SAMPLES_PER_WORK) as u64;
-        let count = if self.pages_of(size) > 0 { EVICTION_SAMPLES } else { 0 };
-        let slots = (0..count).map(|_| self.random_slot(size, random.u64(..)));
-        let mut sample = slots.inspect(|&slot| self.prefetch_start(slot)).collect();
-        self.replace_free_slots(&mut sample);
-        sample
-    }
-
-    fn replace_free_slots(&self, sample: &mut Sample) {
-        for slot in sample {
-            if self.slot_size_of(*slot).slots_per_page() > 1 && !self.is_taken(*slot) {
-                *slot = self.taken_after(*slot);
+    /// Those that [`Memory::random_items`] starts from. It reads none of them.
+    pub fn random_slots(&self, among: Among, random: &mut fastrand::Rng) -> Sample {
+        let mut sample = Sample::new();
+        match among {
+            Among::Size(size) if self.pages_of(size) == 0 => {}
+            Among::Size(size) => {
+                sample.extend((0..EVICTION_SAMPLES).map(|_| self.random_slot(size, random.u64(..))))
+            }
+            Among::All { even } => {
+                let items_of =
+                    |size: SlotSize| if size.holds_chunks() { 0 } else { self.taken_slots(size) };
+                self.add_random_slots(&mut sample, even, items_of, random);
+                let pages_of = |size| self.pages_of(size);
+                self.add_random_slots(&mut sample, EVICTION_SAMPLES - even, pages_of, random);
             }
         }
+        sample
     }
 
     /// Each slot size gives its share by `weight`.
@@ -74,9 +74,7 @@ impl Memory {
             credit += weight(size) * count;
             while credit >= total {
                 credit -= total;
-                let slot = self.random_slot(size, random.u64(..));
-                self.prefetch_header(slot);
-                sample.push(slot);
+                sample.push(self.random_slot(size, random.u64(..)));
             }
         }
     }
@@ -90,7 +88,7 @@ impl Memory {
             links += walks.len();
             walks.retain(|slot| {
                 **slot = self.next_in_chain(**slot);
-                self.prefetch_header(**slot);
+                self.prefetch_headers(&[**slot]);
                 self.is_chunk(**slot)
             });
         }
@@ -98,10 +96,9 @@ impl Memory {
     }
 
     /// A chunk that is a whole page has its header elsewhere.
-    #[inline]
-    fn prefetch_header(&self, slot: Handle) {
-        if self.slot_size_of(slot).slots_per_page() > 1 {
-            self.prefetch_start(slot);
-        }
+    #[inline(always)]
+    pub fn prefetch_headers(&self, slots: &[Handle]) {
+        let shared = slots.iter().filter(|&&slot| self.slot_size_of(slot).slots_per_page() > 1);
+        shared.for_each(|&slot| self.prefetch_start(slot));
     }
 }

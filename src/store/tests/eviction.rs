@@ -232,6 +232,23 @@ fn a_restart_keeps_what_is_fresh_apart_from_what_is_old() {
 }
 
 #[test]
+fn one_step_after_each_set_keeps_room_ready() {
+    for len in [100, 1000] {
+        let mut store = store(16);
+        store.fill(0..40 * MIB / (len + 40), len, 0);
+        let evicts = |number: &usize| {
+            let before = store.evictions();
+            store.try_set(&name(*number), &pattern(0, len), 0).unwrap();
+            let has_evicted = store.evictions() > before;
+            store.maintain();
+            has_evicted
+        };
+        let unprepared = (1 << 20..).take(10_000).filter(evicts).count();
+        assert!(unprepared < 50, "{unprepared} sets of {len} bytes");
+    }
+}
+
+#[test]
 fn between_requests_room_is_made_so_that_a_set_evicts_nothing() {
     for len in [100, 2048] {
         let mut store = store(4);
