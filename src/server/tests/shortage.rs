@@ -148,4 +148,10 @@ fn a_limit_that_the_index_alone_would_crowd_is_refused_with_the_least_one() {
         world.ask(&client, b"cache_memlimit 16\r\ncache_memlimit 95\r\n"),
         b"MEMLIMIT_TOO_SMALL cannot set maxbytes to less than 95m\r\nOK\r\n"
     );
+    let mut world = World::new("-m 64 -I 8m");
+    let client = world.connect(usize::MAX);
+    assert_eq!(
+        world.ask(&client, b"cache_memlimit 1\r\ncache_memlimit 16\r\n"),
+        b"MEMLIMIT_TOO_SMALL cannot set maxbytes to less than 16m\r\nOK\r\n"
+    );
 }

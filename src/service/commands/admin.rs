@@ -129,15 +129,16 @@ impl Service {
 
     fn set_memory_limit(&mut self, bytes: usize, out: &mut Vec<u8>) -> Result<(), Error> {
         let least_bytes = self.store.least_memory_bytes();
+        let for_largest_item = 2 * self.store.settings().item_limit_bytes;
         if bytes < least_bytes {
-            let least = least_bytes.div_ceil(MIB);
+            let least = least_bytes.max(for_largest_item).div_ceil(MIB);
             push_line(
                 out,
                 &format!("MEMLIMIT_TOO_SMALL cannot set maxbytes to less than {least}m"),
             );
             return Ok(());
         }
-        if bytes > MAX_MEMORY_BYTES || bytes / 2 < self.store.settings().item_limit_bytes {
+        if bytes > MAX_MEMORY_BYTES || bytes < for_largest_item {
             return Err(Error::MemlimitFailed);
         }
         self.store.set_memory_limit(bytes).or(Err(Error::MemlimitFailed))?;
