@@ -308,9 +308,13 @@ fn every_reply_is_the_models_in_small_worlds() {
     let (first, end) = chosen
         .as_deref()
         .map_or(("0", "60"), |seeds| seeds.split_once("..").unwrap_or(("0", seeds)));
-    let mut counts = Counts::new();
-    (first.parse().unwrap()..end.parse().unwrap()).for_each(|seed| simulate(seed, &mut counts));
+    let (seeds, mut counts) = (first.parse().unwrap()..end.parse().unwrap(), Counts::new());
+    seeds.clone().for_each(|seed| simulate(seed, &mut counts));
     println!("{counts:#?}");
+    // One seed is a replay.
+    if seeds.count() == 1 {
+        return;
+    }
     let never_met: Vec<_> = STATES.iter().filter(|&&state| !counts.contains_key(state)).collect();
     assert!(never_met.is_empty(), "these seeds never met {never_met:?}");
     assert_eq!(counts.len(), STATES.len(), "a state was met that is not required");
