@@ -5,9 +5,22 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import charts
-from results import FLOOR, OURS, REFERENCE, Results, Row, table
+from results import FLOOR, OURS, REFERENCE, Results, Row, grid, table, times
 
 Tables = dict[str, list[Row]]
+
+# The page's first table: what a reader is told, and the title of the row behind it.
+SUMMARY = {
+    "requests per CPU second, 100-byte values, one at a time": "depth 1",
+    "the same, pipelined": "depth 32",
+    "multigets of 24 keys": "multigets of 24 keys, 300 B",
+    "pipelined sets into a full cache": "new keys into a full cache, depth 32",
+    "sets of 1 MB": "set of 1 MB",
+    "gets of 1 MB": "get of 1 MB",
+    "items per MiB, 32-byte values": "32-byte values",
+    "items per MiB, 300-byte values": "300-byte values",
+    "fewer misses on Twitter's trace, `-m 32`": "twitter-52, `-m 32`, requests",
+}
 
 
 def arrange(results: Results, layout: Mapping[str, Iterable[str]]) -> Tables:
@@ -20,7 +33,9 @@ def arrange(results: Results, layout: Mapping[str, Iterable[str]]) -> Tables:
 
 
 def markdown(tables: Tables) -> str:
-    return "\n".join(f"## {name}\n\n{table(rows)}" for name, rows in tables.items())
+    return "\n".join(
+        f"## {name}\n\n{table(rows, with_ranges=True)}" for name, rows in tables.items()
+    )
 
 
 def charted(rows: list[Row]) -> list[str]:
@@ -40,14 +55,29 @@ def draw(tables: Tables, folder: Path) -> None:
         (folder / "throughput.svg").write_text(charts.bars(title, names, groups))
 
 
+def summary(tables: Tables) -> str | None:
+    """None unless all its rows were measured."""
+    rows = {row.title: row for rows in tables.values() for row in rows}
+    if not rows.keys() >= set(SUMMARY.values()):
+        return None
+    peers = [name for name in charted([rows[title] for title in SUMMARY.values()]) if name != OURS]
+    lines = [["how many times better than", *peers], ["---"] * (1 + len(peers))]
+    for label, title in SUMMARY.items():
+        lines.append([label, *(times(rows[title].lead(OURS, peer)) for peer in peers)])
+    return grid(lines)
+
+
 def fill_in(tables: Tables, page: Path) -> None:
     """Puts each table after its `<!-- table: NAME -->` line, in place of the one that is there."""
     text = page.read_text()
-    for name, rows in tables.items():
+    written = {name: table(rows, with_ranges=False) for name, rows in tables.items()}
+    if first := summary(tables):
+        written["summary"] = first
+    for name, lines in written.items():
         mark = f"<!-- table: {name} -->\n"
         before, found, after = text.partition(mark)
         if not found:
             raise SystemExit(f"compare: {page} has no line {mark.strip()}")
-        text = before + mark + table(rows) + re.sub(r"\A(\|.*\n)*", "", after)
+        text = before + mark + lines + re.sub(r"\A(\|.*\n)*", "", after)
     page.write_text(text)
     draw(tables, page.parent)

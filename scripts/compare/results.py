@@ -45,12 +45,12 @@ class Row:
     def note_limit(self, name: str, *, is_generator: bool) -> None:
         self.generator_bound[name] = self.generator_bound.get(name, 0) + is_generator
 
-    def cell(self, name: str) -> str:
+    def cell(self, name: str, *, with_range: bool) -> str:
         samples = self.samples.get(name, [])
         if not samples:
             return ""
         least, most = figure(min(samples)), figure(max(samples))
-        spread = f" ({least}–{most})" if least != most else ""
+        spread = f" ({least}–{most})" if with_range and least != most else ""
         mark = " †" if 2 * self.generator_bound.get(name, 0) > len(samples) else ""
         return figure(median(samples)) + spread + mark
 
@@ -64,7 +64,7 @@ class Row:
         return median(ratios) if ratios else None
 
 
-def table(rows: list[Row]) -> str:
+def table(rows: list[Row], *, with_ranges: bool) -> str:
     seen = dict.fromkeys(name for row in rows for name in row.samples)
     names = sorted(seen, key=lambda name: (name != OURS, name != REFERENCE, name == FLOOR, name))
     peers = [name for name in names if any(row.lead(OURS, name) for row in rows) and name != OURS]
@@ -74,9 +74,13 @@ def table(rows: list[Row]) -> str:
     lines = [heads, ["---"] * len(heads)]
     for row in rows:
         cells = [row.title] if has_one_unit else [row.title, row.unit.name]
-        cells += [row.cell(name) for name in names]
+        cells += [row.cell(name, with_range=with_ranges) for name in names]
         cells += [times(row.lead(OURS, peer)) for peer in peers]
         lines.append(cells)
+    return grid(lines)
+
+
+def grid(lines: list[list[str]]) -> str:
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
