@@ -7,6 +7,7 @@ WORKDIR /source
 COPY . .
 RUN cargo build --locked --release --bin ebbcache --bin ebbcache-cli
 RUN scripts/docker/assemble.sh target/release /image
+RUN scripts/notices.sh /image/usr/share/doc/ebbcache/notices
 
 FROM scratch
 COPY --from=build /image /

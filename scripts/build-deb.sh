@@ -26,6 +26,7 @@ for name in ebbcache ebbcache-cli ebbcache-bench; do
     "$program" --generate zsh >"$stage/zsh/_$name"
     "$program" --generate fish >"$stage/fish/$name.fish"
 done
+scripts/notices.sh "$stage/notices"
 
 read -r _ version _ < <("$stage/bin/ebbcache" --version)
 maintainer="${DEBFULLNAME:-The ebbcache contributors} <${DEBEMAIL:-maintainers@ebbcache.example}>"

@@ -58,6 +58,8 @@ dpkg-query -W -f '${Status}' memcached | grep -q 'ok installed' || fail "memcach
 ! compgen -G '/etc/systemd/system/*.wants/ebbcache*' || fail "a unit was enabled unasked"
 ! pgrep -u ebbcache || fail "a server was started unasked"
 
+zgrep -q '^==== aws-lc-sys ' /usr/share/doc/ebbcache/notices/crates.txt.gz || fail "no notices"
+
 echo "units, man pages and completions"
 complaints=$(systemd-analyze verify ebbcache.service ebbcache.socket ebbcache@0.service 2>&1 || echo $?)
 [ -z "$complaints" ] || fail "$complaints"
