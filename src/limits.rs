@@ -182,6 +182,11 @@ pub const BYTES_PER_PAGE_TABLE_BYTE: usize = 512;
 pub const CONNECTION_BYTES: usize = 12 * KIB;
 /// What TLS adds to that: its state, and a record that has come in part.
 pub const TLS_CONNECTION_BYTES: usize = 28 * KIB;
+/// The receive buffer that a connection starts with under a tight limit: from the page that
+/// [`CONNECTION_BYTES`] has for it, to Linux's default.
+pub const FIRST_WINDOW_BYTES: std::ops::RangeInclusive<usize> = 4 * KIB..=128 * KIB;
+/// What it may grow to: enough for a read of [`BULK_BYTES`] while the next one arrives.
+pub const WIDEST_WINDOW_BYTES: usize = 4 * MIB;
 
 // Connection buffers
 

@@ -39,6 +39,7 @@ pub fn config(mut given: Arguments, environment: &Environment) -> Result<Config,
     })?;
     let connections = given.number("c", 1..=1 << 30)?.map_or(1024, |count| count as usize);
     let needs = Needs { memory_bytes: store.memory_bytes, connections, uses_tls: tls.is_some() };
+    let budgets = budget::share_out(&mut given, &needs, environment.memory)?;
     let requests = given.number("R", 1..=i32::MAX)?.map(|count| count.min(1 << 16) as usize);
     let busy_poll =
         given.value("busy-poll", "a number of microseconds", |text| text.parse::<u32>().ok())?;
@@ -58,7 +59,8 @@ pub fn config(mut given: Arguments, environment: &Environment) -> Result<Config,
         port_file: environment.port_file.clone(),
         max_connections: connections,
         requests_per_visit: requests.unwrap_or(DEFAULT_REQUESTS_PER_VISIT),
-        buffer_budget_bytes: budget::buffer_budget(&mut given, &needs, environment.memory)?,
+        buffer_budget_bytes: budgets.buffer_bytes,
+        window_budget_bytes: budgets.window_bytes,
         idle_timeout_secs: extended.idle_timeout_secs,
         busy_poll_micros: busy_poll.unwrap_or(0).into(),
         times_turns_by_cpu: given.has("cpu-clock"),

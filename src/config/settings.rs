@@ -32,6 +32,8 @@ pub struct Config {
     pub max_connections: usize,
     pub requests_per_visit: usize,
     pub buffer_budget_bytes: usize,
+    /// For the kernel's receive buffers, in a container that they could fill.
+    pub window_budget_bytes: Option<usize>,
     /// Zero is never.
     pub idle_timeout_secs: u64,
     pub busy_poll_micros: u64,

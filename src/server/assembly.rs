@@ -21,6 +21,7 @@ pub fn new_event_loop(
     acceptor: Acceptor,
     clock: Clock,
 ) -> Result<EventLoop, StartError> {
+    sockets.streams.iter().for_each(|listener| acceptor.prepare(listener));
     sockets.listen(config.backlog)?;
     let mut event_loop =
         EventLoop::new(config, service, sockets.streams, acceptor, clock).context("cannot poll")?;

@@ -271,12 +271,12 @@ fn taking_less_than_m_at_the_start_gets_a_warning() {
 #[test]
 fn the_buffers_get_what_the_limit_leaves() {
     let cases = [
-        (128, "-m 75%", 9),
-        (128, "-m 75% -c 100", 20),
-        (256, "-m 75%", 41),
+        (128, "-m 75%", 5),
+        (128, "-m 75% -c 100", 11),
+        (256, "-m 75%", 23),
         (1024, "-m 75%", 64),
-        (1024, "-m 75% -c 16384", 52),
-        (128, "-m 64 --buffer-memory 30", 30),
+        (1024, "-m 75% -c 16384", 29),
+        (128, "-m 64 --buffer-memory 20", 20),
     ];
     for (limit, line, expected) in cases {
         let config = in_container(Some(limit * MIB), line);
@@ -292,9 +292,27 @@ fn the_buffers_get_what_the_limit_leaves() {
 }
 
 #[test]
+fn receive_windows_are_bounded_only_where_they_could_fill_a_container() {
+    let cases = [
+        (Some(128), "-m 75%", Some(3)),
+        (Some(1024), "-m 75%", Some(152)),
+        (Some(1024), "-m 75% --buffer-memory 8", Some(222)),
+        (Some(1024), "-m 1024", None),
+        (Some(1024), "-m 64", None),
+        (Some(4096), "-m 75%", None),
+        (None, "-m 95%", None),
+    ];
+    for (limit, line, expected) in cases {
+        let config = in_container(limit.map(|limit| limit * MIB), line);
+        assert_eq!(config.window_budget_bytes.map(|bytes| bytes / MIB), expected, "{line}");
+    }
+}
+
+#[test]
 fn what_cannot_fit_gets_a_warning_with_the_sum() {
     let config = in_container(Some(128 * MIB), "-m 75% --buffer-memory 64");
-    let sum = "-m 96 + --buffer-memory 64 + 12 for -c 1024 + 10.3 for the server itself = 182.3 MB";
+    let sum = "-m 96 + --buffer-memory 64 + 48 for socket queues + 12 for -c 1024 + 10.3 for the \
+               server itself = 230.3 MB";
     assert!(config.notices[0].contains(sum) && config.notices[0].contains("limit of 128 MB"));
     assert_eq!(config.buffer_budget_bytes, 64 * MIB);
     for line in ["-m 128", "-m 75% -c 4096"] {

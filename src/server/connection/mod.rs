@@ -21,7 +21,8 @@ use super::net::transport::{Queues, Readiness, Transport};
 use crate::common::probe::{self, Rare};
 use crate::common::time::Now;
 use crate::limits::{
-    KIB, LARGE_VALUE_BYTES, MAX_LINE_BYTES, MAX_LOGIN_REQUEST_BYTES, NEGLIGIBLE_BYTES, READ_BYTES,
+    BULK_BYTES, KIB, LARGE_VALUE_BYTES, MAX_LINE_BYTES, MAX_LOGIN_REQUEST_BYTES, NEGLIGIBLE_BYTES,
+    READ_BYTES,
 };
 use crate::service::{Ending, Output, Service, Session, Stop};
 use crate::store::Store;
@@ -218,6 +219,26 @@ impl<T: Transport> Connection<T> {
         self.outbox.clear(store);
     }
 
+    /// After a cut-off. Only closing the socket frees the replies that the kernel holds, and the
+    /// requests may have many turns to wait for, so those move here first. Returns their length.
+    pub fn free_kernel_memory(&mut self) -> usize {
+        let Queues { unsent_bytes, unread_bytes } = self.link.queues;
+        // Not much more than the budget knows of, and no more than one turn may copy.
+        let most = BULK_BYTES.min(unread_bytes + READ_BYTES);
+        if unsent_bytes == 0 || self.link.transport.unread_bytes() > most {
+            return 0;
+        }
+        let (mut space, before) = ([0; READ_BYTES], self.link.moved_bytes[0]);
+        while self.link.can_read() && matches!(self.state, State::Reading | State::Running) {
+            let len = self.link.read(&mut [IoSliceMut::new(&mut space)]);
+            self.inbox.held.extend(&space[..len]);
+        }
+        self.rouse();
+        self.link.transport.reset();
+        self.link.queues = Queues::default();
+        self.link.moved_bytes[0] - before
+    }
+
     /// Its request is refused, and the connection goes on.
     pub fn give_up_upload(&mut self, service: &mut Service) {
         service.give_up_upload(&mut self.session);
@@ -241,10 +262,15 @@ impl<T: Transport> Connection<T> {
         self.link.queues.unsent_bytes > 0 && self.link.measure()
     }
 
+    /// The kernel fills up a segment whatever its limit, so writes go on for a while after a stall.
+    pub fn is_backed_up(&self) -> bool {
+        self.link.queues.unsent_bytes > 0 && self.link.transport.is_backed_up()
+    }
+
     /// Returns the error that ended it, if one did.
     pub fn close(mut self, service: &mut Service) -> Option<io::Error> {
         if self.link.queues.unsent_bytes > 0 && self.ending != Ending::ServerStopped {
-            self.link.transport.discard_unsent();
+            self.link.transport.reset();
         }
         self.outbox.clear(&mut service.store);
         let failure = self.link.failure.take();

@@ -4,7 +4,7 @@ use super::silence::Silences;
 use super::{Entry, Hub};
 use crate::common::probe::{self, Rare, scale};
 use crate::common::time::Now;
-use crate::limits::{NEGLIGIBLE_BYTES, READ_BYTES, STALL_MS};
+use crate::limits::{BYTES_PER_WORK, NEGLIGIBLE_BYTES, READ_BYTES, STALL_MS};
 use crate::server::connection::Next;
 use crate::server::net::transport::Transport;
 use crate::service::Ending;
@@ -118,18 +118,23 @@ impl<T: Transport> Hub<T> {
             }
             return;
         }
-        if is_waiting_for_us
+        if (is_waiting_for_us && !(kind == Kind::Buffers && connection.is_backed_up()))
             || (kind == Kind::Transfers && !connection.sends_what_is_gone(&service.store))
         {
             return;
         }
         self.work += GIVING_UP_WORK;
         if connection.has_peer_read() {
-            return self.account_for(id, true);
+            // One that is back in line at once could keep everyone from a turn by reading slowly.
+            if !is_waiting_for_us {
+                self.account_for(id, true);
+            }
+            return;
         }
         probe::meet(Rare::ConnectionGivenUp);
         service.traffic.transfers_given_up += u64::from(kind == Kind::Transfers);
         connection.cut_off(Ending::GivenUp, &mut service.store);
+        self.work += (connection.free_kernel_memory() / BYTES_PER_WORK) as u64;
         self.memory_warnings.warn(now, format_args!("out of memory for clients: closed the connection that had been silent longest; see --buffer-memory"));
         self.account_for(id, false);
         self.wake(id);

@@ -9,21 +9,37 @@ use super::listener::Listener;
 use super::socket::Socket;
 #[cfg(feature = "tls")]
 use super::tls;
+use super::windows::Windows;
 use crate::config::Config;
 
 /// Makes sockets of accepted connections.
 pub struct Acceptor {
     #[cfg(feature = "tls")]
     tls: Option<tls::Context>,
+    windows: Option<Rc<Windows>>,
 }
 
 impl Acceptor {
-    #[cfg_attr(not(feature = "tls"), expect(unused_variables))]
     pub fn new(config: &Config) -> Result<Acceptor, String> {
         Ok(Acceptor {
             #[cfg(feature = "tls")]
             tls: config.tls.as_ref().map(tls::Context::load).transpose()?,
+            windows: config
+                .window_budget_bytes
+                .map(|bytes| Windows::new(bytes, config.max_connections)),
         })
+    }
+
+    /// Before it listens.
+    pub fn prepare(&self, listener: &Listener) {
+        if let Some(windows) = self.windows_for(listener) {
+            windows.narrow(&listener.socket);
+        }
+    }
+
+    /// What waits in a Unix socket is charged to its sender.
+    fn windows_for(&self, listener: &Listener) -> Option<&Rc<Windows>> {
+        self.windows.as_ref().filter(|_| listener.address.is_some())
     }
 
     /// Reads the certificate files again, for new connections.
@@ -42,7 +58,8 @@ impl Acceptor {
         registry: &Rc<Registry>,
         token: Token,
     ) -> io::Result<Socket> {
-        let socket = Socket::new(socket, listener, registry, token)?;
+        let window = self.windows_for(listener).map(|windows| windows.open(&socket));
+        let socket = Socket::new(socket, window, listener, registry, token)?;
         #[cfg(feature = "tls")]
         if let Some(context) = self.tls.as_ref().filter(|_| listener.uses_tls) {
             return Ok(socket.with_tls(context.accept(listener.client_certificates)?));

@@ -11,3 +11,4 @@ pub mod socket;
 mod tls;
 pub mod transport;
 pub mod udp;
+mod windows;

@@ -31,9 +31,14 @@ pub fn unacknowledged_bytes(socket: &Socket) -> usize {
     ask(socket, libc::TIOCOUTQ)
 }
 
+/// Those that TCP has not even tried to send.
+pub fn held_back_bytes(socket: &Socket) -> usize {
+    ask(socket, libc::SIOCOUTQNSD as libc::Ioctl)
+}
+
 fn ask(socket: &Socket, request: libc::Ioctl) -> usize {
     let mut bytes: libc::c_int = 0;
-    // SAFETY: both requests in this file write one `int`, to a place that outlives the call.
+    // SAFETY: each request in this file writes one `int`, to a place that outlives the call.
     unsafe { libc::ioctl(socket.as_raw_fd(), request, &raw mut bytes) };
     bytes as usize
 }

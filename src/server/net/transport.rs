@@ -33,8 +33,12 @@ pub trait Transport {
     /// From here on, a write takes little more once the kernel holds back this much.
     fn limit_unsent(&mut self, bytes: usize);
 
-    /// Makes closing a reset. Otherwise the kernel would keep what is unsent for minutes.
-    fn discard_unsent(&mut self);
+    /// Whether the kernel has replies that the peer has no room for, unlike those on their way.
+    fn is_backed_up(&self) -> bool;
+
+    /// Closes it at once, and drops both queues. After a plain close, the kernel would keep what is
+    /// unsent for minutes.
+    fn reset(&mut self);
 
     /// Whether the peer has all that was written, so that a reset could destroy nothing.
     fn has_delivered_all(&self) -> bool;

@@ -102,6 +102,32 @@ fn what_the_kernel_holds_counts_in_both_directions_and_after_a_half_close() {
 }
 
 #[test]
+fn readers_that_stall_in_step_stay_within_the_budget_and_their_requests_run() {
+    for gets in ["get big\r\n".to_owned(), "get small\r\n".repeat(200)] {
+        let mut world = World::new("--buffer-memory 2");
+        let worker = world.connect(usize::MAX);
+        for (key, len) in [("big", 1_000_000), ("small", 8000), ("count", 1)] {
+            world.ask(&worker, &set(key, 0, &b"0".repeat(len)));
+        }
+        let readers = world.connect_many(300, 0);
+        for reader in &readers {
+            reader.give_kernel_buffers(MIB);
+            reader.wire.borrow_mut().segment_bytes = 64 * KIB;
+            world.send(reader, format!("{gets}incr count 1\r\n").as_bytes());
+        }
+        while world.hub.has_turns_to_give() {
+            world.turn();
+            let bytes: usize = readers.iter().map(Client::kernel_bytes).sum();
+            assert!(bytes <= 3 * MIB, "{bytes} bytes");
+        }
+        world.settle();
+        let closed = readers.iter().filter(|reader| reader.is_closed()).count();
+        let count = world.ask(&worker, b"incr count 0\r\n");
+        assert!(closed > 250 && count == format!("{closed}\r\n").as_bytes(), "{closed} {count:?}");
+    }
+}
+
+#[test]
 fn readers_that_pause_leave_the_kernel_little_and_so_are_not_dropped() {
     let (mut world, large) = (World::new(""), value(0, 1_000_000));
     let worker = world.connect(usize::MAX);

@@ -33,6 +33,8 @@ pub struct Wire {
     kernel_bytes: usize,
     /// Of that, what the server allows for sending.
     unsent_limit: Option<usize>,
+    /// What the kernel takes whatever the server allows.
+    pub segment_bytes: usize,
     was_hung_up: bool,
     has_fin: bool,
     is_reset: bool,
@@ -74,7 +76,8 @@ impl Transport for FakeSocket {
         if wire.is_reset {
             return Err(ErrorKind::BrokenPipe.into());
         }
-        let most_unsent = wire.kernel_bytes.min(wire.unsent_limit.unwrap_or(usize::MAX));
+        let limit = wire.unsent_limit.unwrap_or(usize::MAX).max(wire.segment_bytes);
+        let most_unsent = wire.kernel_bytes.min(limit);
         let room = wire.window.saturating_add(most_unsent.saturating_sub(wire.unsent.len()));
         let mut left = room;
         for piece in pieces {
@@ -118,8 +121,14 @@ impl Transport for FakeSocket {
         self.0.borrow_mut().unsent_limit = Some(bytes);
     }
 
-    fn discard_unsent(&mut self) {
-        self.0.borrow_mut().unsent.clear();
+    fn is_backed_up(&self) -> bool {
+        !self.0.borrow().unsent.is_empty()
+    }
+
+    fn reset(&mut self) {
+        let wire = &mut *self.0.borrow_mut();
+        wire.unsent.clear();
+        wire.to_server.clear();
     }
 
     fn has_delivered_all(&self) -> bool {

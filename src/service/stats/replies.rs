@@ -235,6 +235,7 @@ impl Service {
         );
         table.add("client_flags_size", size_of::<u32>());
         table.add("buffer_budget", config.buffer_budget_bytes);
+        table.add("window_budget", config.window_budget_bytes.unwrap_or(0));
         table.add("busy_poll_us", config.busy_poll_micros);
         table.add("pinned_cpu", or_null(config.cpu.map(|cpu| cpu.to_string())));
     }
