@@ -110,7 +110,9 @@ impl Simulation<'_> {
                 it.paused_until_turn = world.turns + random.u64(..800)
             }
             0..550 if !it.has_left => {
-                let is_idle = it.actor.requests_ahead() == 0;
+                // The value of a request that was refused may still be on the wire.
+                let is_idle =
+                    it.actor.requests_ahead() == 0 && it.client.wire.borrow().to_server.is_empty();
                 for _ in 0..=below_one_of(&[1, 1, 4, 40], random) {
                     if it.actor.requests_ahead() < 100 {
                         plan.requests(random, it.is_binary, model)
