@@ -129,8 +129,7 @@ def main():
         for client in clients:
             client.close()
         # Among so many packets a reset can be lost, and then its connection stays.
-        end = time.monotonic() + SENDING_SECS
-        while connections(server) > 1 and time.monotonic() < end:
+        while connections(server) > int(first["maxconns"]) // 10:
             time.sleep(0.2)
 
 
