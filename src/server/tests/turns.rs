@@ -1,7 +1,7 @@
 //! What a turn costs, who goes first, and how connections end.
 
 use super::world::*;
-use crate::limits::{KIB, MIB};
+use crate::limits::{GROUP_INPUT_BYTES, KIB, LARGE_VALUE_BYTES, MAX_LINE_BYTES, MIB};
 use crate::protocol::binary::{Header, REQUEST_MAGIC, opcode};
 
 #[test]
@@ -37,6 +37,17 @@ fn a_client_that_writes_before_it_reads_is_read_up_to_the_cap() {
     world.send(&client, &vec![b' '; 30 * MIB]);
     world.settle();
     assert!((15 * MIB..=17 * MIB).contains(&world.hub.service.traffic.buffer_bytes));
+}
+
+#[test]
+fn the_longest_unfinished_request_fits_at_the_end_of_a_full_group() {
+    let mut world = World::new("");
+    let [first, last] = [(); 2].map(|()| world.connect(usize::MAX));
+    let len = LARGE_VALUE_BYTES - 1;
+    let line = format!("{:1$}\r\n", format!("set a 0 0 {len}"), MAX_LINE_BYTES - 3);
+    assert_eq!(world.ask(&last, &[line.as_bytes(), &value(0, len)].concat()), b"");
+    world.send(&first, &b"mn\r\n".repeat(GROUP_INPUT_BYTES / 4 - 1));
+    assert_eq!(world.ask(&last, b"\r\n"), STORED);
 }
 
 #[test]
