@@ -90,7 +90,7 @@ socket_addresses() {
     ebbcache-cli -s 127.0.0.2:11211 ping
     ebbcache-cli -s /run/ebbcache.sock ping
     ip address add 192.0.2.1/32 dev lo
-    trap 'ip address delete 192.0.2.1/32 dev lo' EXIT
+    trap 'ip address delete 192.0.2.1/32 dev lo; rm /run/ebbcache.sock' EXIT
     ebbcache-cli -s 192.0.2.1:11300 ping
 }
 
