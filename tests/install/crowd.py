@@ -62,7 +62,10 @@ def stats(server):
 
 def connections(server):
     """With the one that asks."""
-    return int(stats(server)["curr_connections"])
+    # A server that has no place left gives no figures.
+    while not (count := stats(server).get("curr_connections")):
+        time.sleep(0.2)
+    return int(count)
 
 
 def store(server, keys, size):
