@@ -242,7 +242,9 @@ impl Simulation<'_> {
             self.count("a stop with replies unread");
         }
         self.world.hub.stop();
+        let latest = self.world.turns + 100_000;
         while !self.world.hub.has_stopped() {
+            assert!(self.world.turns < latest, "the loop spins, and nothing moves");
             self.wait_ms(if self.world.hub.has_turns_to_give() { 0 } else { 100 });
             self.turn();
             let turns = self.world.turns;
