@@ -40,6 +40,10 @@ impl Actor {
         self.waiting.len() + self.expected.len()
     }
 
+    pub fn next_key(&self) -> Option<&str> {
+        self.waiting.front().map(|(request, _)| &*request.key)
+    }
+
     pub fn is_owed_a_reply(&self) -> bool {
         self.expected.iter().any(|reply| !matches!(reply, Expected::Anything))
     }

@@ -198,7 +198,7 @@ impl Simulation<'_> {
                 ),
                 Event::Evicted { key, as_fresh } => {
                     assert!(self.plan.config.store.evicts, "an eviction under -M");
-                    self.model.evict(str::from_utf8(&key).unwrap(), as_fresh)
+                    self.model.evict(str::from_utf8(&key).unwrap(), as_fresh, actor.next_key())
                 }
                 Event::Met(_) => {}
             }

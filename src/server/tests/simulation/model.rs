@@ -97,7 +97,8 @@ impl Model {
         self.items.remove(key).is_some()
     }
 
-    pub fn evict(&mut self, key: &str, as_fresh: bool) {
+    /// The running request may be about to use the item under `in_use`.
+    pub fn evict(&mut self, key: &str, as_fresh: bool, in_use: Option<&str>) {
         let age = |item: &Item| self.stored_bytes.wrapping_sub(item.used_at) as usize;
         let item = self.items.get(key).unwrap_or_else(|| panic!("{key} was not there to evict"));
         assert!(!self.is_surely_reserved(key), "{key} was evicted from its reserve");
@@ -105,7 +106,9 @@ impl Model {
         if as_fresh {
             let (mut old_bytes, mut all_bytes) = (0, 0);
             for (key, item) in &self.items {
-                let is_old = age(item) > self.limit_bytes.1 / 3 && !self.is_under_reserve(key);
+                let is_old = age(item) > self.limit_bytes.1 / 3
+                    && !self.is_under_reserve(key)
+                    && in_use != Some(key);
                 old_bytes += if is_old { item.value.len() } else { 0 };
                 all_bytes += key.len() + item.value.len() + MOST_OVERHEAD_BYTES;
             }
