@@ -45,13 +45,14 @@ impl<T: Transport> Hub<T> {
         self.budget.replace(std::mem::replace(charge, new_charge), new_charge);
         let may_hold = new_charge.bytes() > NEGLIGIBLE_BYTES || connection.is_in_transfer();
         if std::mem::replace(is_holder, may_hold) || may_hold {
+            // One that was cut off can still be refused its upload, and nothing else.
             let holds = [
-                (Kind::Buffers, new_charge.bytes() > NEGLIGIBLE_BYTES),
+                (Kind::Buffers, new_charge.bytes() > NEGLIGIBLE_BYTES && !new_charge.is_leaving),
                 (Kind::Transfers, connection.is_in_transfer()),
-                (Kind::Input, connection.input_bytes() > READ_BYTES),
+                (Kind::Input, connection.input_bytes() > READ_BYTES && !new_charge.is_leaving),
             ];
             for (kind, holds) in holds {
-                self.holders.of(kind).update(id, holds && !new_charge.is_leaving, has_moved);
+                self.holders.of(kind).update(id, holds, has_moved);
             }
         }
     }

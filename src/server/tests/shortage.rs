@@ -181,3 +181,19 @@ fn a_limit_that_the_index_alone_would_crowd_is_refused_with_the_least_one() {
         b"MEMLIMIT_TOO_SMALL cannot set maxbytes to less than 16m\r\nOK\r\n"
     );
 }
+
+#[test]
+fn uploads_of_clients_that_were_cut_off_do_not_wait_for_each_other() {
+    let mut world = World::new("-m 8 -M --buffer-memory 200");
+    let setter = world.connect(usize::MAX);
+    world.ask(&setter, &set("k", 0, &value(0, 100_000)));
+    let request = [b"get k\r\nadd", &set("u", 0, &value(0, 1_000_000))[3..]].concat();
+    let _clients = stall_readers(&mut world, 30, &request, 0);
+    world.hub.stop();
+    for _ in 0..10_000 {
+        let ms = if world.hub.has_turns_to_give() { 0 } else { 100 };
+        world.now = world.now.plus_ms(ms);
+        world.turn();
+    }
+    assert_eq!((world.hub.connections(), world.hub.service.store.census().items), (0, 2));
+}
