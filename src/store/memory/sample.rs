@@ -3,6 +3,7 @@
 use arrayvec::ArrayVec;
 
 use super::handle::Handle;
+use super::header::HEADER_BYTES;
 use super::pages::Memory;
 use super::sizes::SlotSize;
 use crate::limits::EVICTION_SAMPLES;
@@ -99,6 +100,10 @@ impl Memory {
     #[inline(always)]
     pub fn prefetch_headers(&self, slots: &[Handle]) {
         let shared = slots.iter().filter(|&&slot| self.slot_size_of(slot).slots_per_page() > 1);
-        shared.for_each(|&slot| self.prefetch_start(slot));
+        for start in shared.map(|&slot| self.offset(slot)) {
+            // The key's first byte tells whether it may have a reserve.
+            self.arena.prefetch(start);
+            self.arena.prefetch(start + HEADER_BYTES);
+        }
     }
 }
