@@ -19,7 +19,7 @@ SUMMARY = {
     "gets of 1 MB": "get of 1 MB",
     "items per MiB, 32-byte values": "32-byte values",
     "items per MiB, 300-byte values": "300-byte values",
-    "fewer misses on Twitter's trace, `-m 32`": "twitter-52, `-m 32`, requests",
+    "misses on Twitter's trace, `-m 32`": "twitter-52, `-m 32`, requests",
 }
 
 
@@ -57,7 +57,8 @@ def draw(tables: Tables, folder: Path) -> None:
 
 def summary(tables: Tables) -> str | None:
     """None unless all its rows were measured."""
-    rows = {row.title: row for rows in tables.values() for row in rows}
+    # Of two with one title, the first counts.
+    rows = {row.title: row for rows in reversed(tables.values()) for row in rows}
     if not rows.keys() >= set(SUMMARY.values()):
         return None
     peers = [name for name in charted([rows[title] for title in SUMMARY.values()]) if name != OURS]
