@@ -33,18 +33,22 @@ pub struct Budget {
     leaving: usize,
     /// By values in flight.
     pub borrowed: usize,
+    shared_unmeasured_bytes: usize,
     unmeasured_bytes: usize,
 }
 
 impl Budget {
-    pub fn new(total: usize) -> Budget {
-        let mut budget = Budget { total, ..Budget::default() };
+    pub fn new(total: usize, max_connections: usize) -> Budget {
+        // Earlier connections keep their larger shares, so the shares add up like a harmonic series.
+        let sum = 1.0 + (max_connections as f64 / LEAST_CONNECTIONS as f64).ln().max(0.0);
+        let shared_unmeasured_bytes = ((total / 4) as f64 / sum) as usize;
+        let mut budget = Budget { total, shared_unmeasured_bytes, ..Budget::default() };
         budget.share_among(0);
         budget
     }
 
     pub fn share_among(&mut self, connections: usize) {
-        self.unmeasured_bytes = self.total / 16 / connections.max(LEAST_CONNECTIONS);
+        self.unmeasured_bytes = self.shared_unmeasured_bytes / connections.max(LEAST_CONNECTIONS);
     }
 
     #[inline]
@@ -128,5 +132,22 @@ impl Budget {
     #[inline]
     fn free(&self) -> usize {
         self.total.saturating_sub(self.used())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_all_connections_leave_unmeasured_is_at_most_a_quarter() {
+        for most in [1, 64, 1024, 60_000] {
+            let mut budget = Budget::new(1 << 28, most);
+            let share = |count| {
+                budget.share_among(count);
+                budget.unmeasured_bytes()
+            };
+            assert!((1..=most).map(share).sum::<usize>() <= 1 << 26, "{most}");
+        }
     }
 }

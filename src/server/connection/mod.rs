@@ -174,9 +174,10 @@ impl<T: Transport> Connection<T> {
         let [read, written] = std::mem::take(&mut self.link.moved_bytes);
         service.traffic.bytes_read += read as u64;
         service.traffic.bytes_written += written as u64;
-        let has_moved =
-            (self.may_hold_kernel_memory(budget) && self.link.measure()) || read + written > 0;
-        if !matches!(self.state, State::Closing | State::Closed | State::Lingering) {
+        let is_trial = read + written == 0 && self.silent_sweeps > 0;
+        let has_moved = (self.may_hold_kernel_memory(budget, is_trial) && self.link.measure())
+            || read + written > 0;
+        if written > 0 && matches!(self.state, State::Reading | State::Running) {
             self.link.overlook_up_to(budget.unmeasured_bytes() / 2);
         }
         // What a lingering peer sends is no reason to wait longer.
@@ -344,9 +345,10 @@ impl<T: Transport> Connection<T> {
 
     /// Asking is a system call, which a client that reads its small replies seldom causes.
     #[inline]
-    fn may_hold_kernel_memory(&self, budget: &Budget) -> bool {
+    fn may_hold_kernel_memory(&self, budget: &Budget, is_trial: bool) -> bool {
         let is_closing = matches!(self.state, State::Closing | State::Closed);
-        let allowed_bytes = if is_closing { NEGLIGIBLE_BYTES } else { budget.unmeasured_bytes() };
+        let allowed_bytes =
+            if is_closing || is_trial { NEGLIGIBLE_BYTES } else { budget.unmeasured_bytes() };
         self.link.unmeasured_bytes > allowed_bytes
             || self.link.queues != Queues::default()
             || self.link.is_full()

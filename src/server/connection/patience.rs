@@ -4,7 +4,9 @@
 //! pauses, that is one sweep.
 
 use super::{Connection, State};
-use crate::limits::{HANDSHAKE_MS, JUNK_LINE_MS, LINGER_MS, SWEEP_INTERVAL_MS, WITHHOLD_MS};
+use crate::limits::{
+    HANDSHAKE_MS, JUNK_LINE_MS, LINGER_MS, NEGLIGIBLE_BYTES, SWEEP_INTERVAL_MS, WITHHOLD_MS,
+};
 use crate::server::net::transport::{Readiness, Transport};
 use crate::service::Ending;
 use crate::store::Store;
@@ -60,7 +62,9 @@ impl<T: Transport> Connection<T> {
             // The kernel reports room only once there is plenty, and never that its queue is empty.
             // So a reader looks silent until a write is tried and the queue is measured.
             idle_ms
-                if (self.link.is_full() || self.link.queues.unsent_bytes > 0)
+                if (self.link.is_full()
+                    || self.link.queues.unsent_bytes > 0
+                    || (idle_ms.is_some() && self.link.unmeasured_bytes > NEGLIGIBLE_BYTES))
                     && (idle_ms == Some(silent_ms)
                         || self.silent_sweeps % SWEEPS_PER_TRIAL_WRITE == 2) =>
             {

@@ -55,7 +55,7 @@ pub struct Hub<T> {
 
 impl<T: Transport> Hub<T> {
     pub fn new(config: &Config, mut service: Service) -> Hub<T> {
-        let budget = Budget::new(config.buffer_budget_bytes);
+        let budget = Budget::new(config.buffer_budget_bytes, config.max_connections);
         service.store.lend(budget.spare());
         Hub {
             service,

@@ -126,9 +126,10 @@ impl<T: Transport> Hub<T> {
         }
         self.work += GIVING_UP_WORK;
         if connection.has_peer_read() {
+            self.account_for(id, true);
             // One that is back in line at once could keep everyone from a turn by reading slowly.
-            if !is_waiting_for_us {
-                self.account_for(id, true);
+            if is_waiting_for_us {
+                self.holders.of(kind).remove(id);
             }
             return;
         }

@@ -120,6 +120,26 @@ fn as_many_uploads_fit_as_the_whole_cache_could_hold() {
 }
 
 #[test]
+fn a_client_that_reads_a_small_reply_from_the_kernel_is_not_idle() {
+    for len in [20_000, 100_000] {
+        let (mut world, value) = (World::new("-o idle_timeout=1"), value(0, len));
+        let (setter, reader) = (world.connect(usize::MAX), world.connect(0));
+        world.ask(&setter, &set("k", 0, &value));
+        reader.give_kernel_buffers(200_000);
+        world.send(&reader, b"get k\r\n");
+        let mut reply = Vec::new();
+        while reply.len() < len {
+            world.wait_ms(100);
+            assert!(!reader.is_closed(), "after {} of {len} bytes", reply.len());
+            reply.extend(world.receive(&reader, 500));
+        }
+        world.receive(&reader, usize::MAX);
+        world.wait_ms(3000);
+        assert!(reader.is_closed());
+    }
+}
+
+#[test]
 fn the_servers_own_pause_is_no_clients_fault() {
     let mut world = World::new("-o idle_timeout=2");
     let (mut uploads, busy) = (Uploads::start(&mut world, 60, 20_000), world.connect(usize::MAX));
