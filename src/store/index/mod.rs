@@ -20,8 +20,11 @@ use table::{Packing, Shard, Table, Workbench};
 
 /// Each takes a shard from the start.
 const MAX_TABLES: usize = 256;
+
 /// The cost of mapping or unmapping a shard.
-const MAPPING_WORK: u64 = 200;
+fn mapping_work() -> u64 {
+    (200 * scale().shard_entries).div_ceil(SHARD_ENTRIES) as u64
+}
 
 /// 8,192 buckets of nine bytes, rounded up to whole pages.
 fn shard_bytes() -> usize {
@@ -187,7 +190,7 @@ impl Index {
             shards.pop();
             self.retired.pop_if(|shards| shards.is_empty());
             self.bytes -= shard_bytes();
-            *work += MAPPING_WORK;
+            *work += mapping_work();
         } else if self.can_shrink() {
             let id = self.tables.iter().position(|table| table.has_a_shard_too_many(&self.packing));
             *work +=
@@ -220,6 +223,6 @@ impl Index {
         self.bytes += table.shards.len() * shard_bytes() + table.directory_bytes();
         self.bytes -= shards * shard_bytes() + directory_bytes;
         std::mem::take(&mut self.bench.work)
-            + table.shards.len().abs_diff(shards) as u64 * MAPPING_WORK
+            + table.shards.len().abs_diff(shards) as u64 * mapping_work()
     }
 }
