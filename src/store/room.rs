@@ -22,6 +22,10 @@ const RELEASE_WORK: u64 = 50;
 /// Room that is kept ready takes at most this part of the memory limit.
 const LIMIT_BYTES_PER_BYTE_AHEAD: usize = 1024;
 
+/// After this much work for a whole page, evictions keep to one slot size. Spread over all sizes,
+/// it can take thousands.
+const PATIENT_WORK: u64 = 1000;
+
 #[derive(Clone, Copy, PartialEq)]
 enum Pace {
     Now,
@@ -92,8 +96,17 @@ impl Store {
     /// For so many slots of each size.
     pub(super) fn make_room_for(&mut self, slots: &[(SlotSize, usize)]) -> bool {
         let mut needed = slots.iter().filter(|(_, count)| *count > 0).map(|&(size, _)| size);
-        let wanted = needed.next().filter(|size| !size.holds_chunks() && needed.next().is_none());
+        let mut wanted =
+            needed.next().filter(|size| !size.holds_chunks() && needed.next().is_none());
+        let needs_a_page = wanted.is_none_or(|size| self.memory.pages_of(size) == 0);
+        let mut patient_until = if needs_a_page { self.work + PATIENT_WORK } else { u64::MAX };
         while !self.has_room_for(slots) {
+            if self.work >= patient_until
+                && let [next] = *self.evictor.next_candidates(1)
+            {
+                wanted = Some(self.memory.slot_size_of(next)).filter(|size| !size.holds_chunks());
+                patient_until = self.work + PATIENT_WORK;
+            }
             if !self.reclaim(wanted, Pace::Now) {
                 return false;
             }

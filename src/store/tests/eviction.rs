@@ -34,6 +34,23 @@ impl Store {
 }
 
 #[test]
+fn a_page_for_a_new_size_comes_from_few_others() {
+    let (mut store, mut random) = (store(16), fastrand::Rng::with_seed(1));
+    for _ in 0..300_000 {
+        let number = (1.0 + 3.0 * random.f64()).powi(10) as usize;
+        if store.hits(number..number + 1) == 0 {
+            store.fill(number..number + 1, 32 + number % 900, 0);
+        }
+    }
+    let work = [1500, 1900, 3000, 9000].map(|len| {
+        let before = store.work();
+        store.try_set(&name(len << 20), &pattern(0, len), 0).unwrap();
+        store.work() - before
+    });
+    assert!(work.iter().all(|&work| work < 4000), "{work:?}");
+}
+
+#[test]
 fn an_item_that_nobody_reads_stays_until_a_quarter_of_the_limit_is_stored() {
     for (page_len, lock_len) in [(700, 10), (8000, 30), (100, 40_000)] {
         let (mut store, mut random) = (store(4), fastrand::Rng::with_seed(1));
