@@ -4,6 +4,7 @@ Usage: crowd.py [--tls] PID PORT [KIND...]. It fails if the server does not live
 """
 
 import argparse
+import contextlib
 import os
 import resource
 import selectors
@@ -56,16 +57,20 @@ def ask(server, requests):
 
 
 def stats(server):
-    rows = [row.split() for row in ask(server, [b"stats\r\nstats settings\r\n"]).splitlines()]
-    return {row[1]: row[2] for row in rows if len(row) == 3}
+    # A server that has no place left gives no figures.
+    for _ in range(LONGEST_SECS * 5):
+        with contextlib.suppress(ssl.SSLError, ConnectionResetError):
+            reply = ask(server, [b"stats\r\nstats settings\r\n"])
+            if reply.startswith("STAT"):
+                rows = [row.split() for row in reply.splitlines()]
+                return {row[1]: row[2] for row in rows if len(row) == 3}
+        time.sleep(0.2)
+    raise ConnectionError("the server does not answer")
 
 
 def connections(server):
     """With the one that asks."""
-    # A server that has no place left gives no figures.
-    while not (count := stats(server).get("curr_connections")):
-        time.sleep(0.2)
-    return int(count)
+    return int(stats(server)["curr_connections"])
 
 
 def store(server, keys, size):

@@ -48,7 +48,7 @@ for name in "$@"; do
     (set -e; "$name")
     status=$?
     set -e
-    [ $status = 0 ] || { failed+=("$name"); log | tail -n 15; }
+    [ $status = 0 ] || { failed+=("$name"); log | tail -n 15 || true; }
 done
 remove_container
 [ ${#failed[@]} = 0 ] || fail "${failed[*]}"
