@@ -3,8 +3,18 @@
 use std::fs;
 use std::path::Path;
 
-const PAGES: [&str; 6] =
-    ["compatibility.md", "client.md", "shell.md", "bench.md", "operations.md", "protocol.md"];
+const PAGES: [&str; 10] = [
+    "bench.md",
+    "client.md",
+    "compatibility.md",
+    "eviction.md",
+    "memory.md",
+    "operations.md",
+    "protocol.md",
+    "restarts.md",
+    "security.md",
+    "shell.md",
+];
 
 fn test_sources(folder: &Path) -> String {
     let read = |path: &Path| match path.extension().and_then(|ending| ending.to_str()) {
