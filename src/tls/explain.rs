@@ -11,28 +11,9 @@ use webpki::Error as Webpki;
 
 use super::identity::Identity;
 use super::remedy::{NEW_KEY, reissue, word};
+use super::role::Role;
 use super::rules::Flaw;
 use super::trust::Refusal;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Role {
-    Server,
-    Client,
-}
-
-impl Role {
-    pub(super) fn name(self) -> &'static str {
-        if self == Role::Server { "server" } else { "client" }
-    }
-
-    /// What a certificate for this role needs.
-    fn extension(self) -> &'static str {
-        match self {
-            Role::Server => "subjectAltName=DNS:HOST",
-            Role::Client => "extendedKeyUsage=clientAuth",
-        }
-    }
-}
 
 /// What one side knows about itself, so that its messages can name its files.
 #[derive(Clone, Debug)]

@@ -5,14 +5,16 @@ mod explain;
 mod identity;
 mod pem;
 mod remedy;
+mod role;
 mod rules;
 #[cfg(all(test, feature = "client"))]
 mod tests;
 mod trust;
 mod verifier;
 
-pub use explain::{Explainer, Role};
+pub use explain::Explainer;
 pub use identity::Identity;
+pub use role::Role;
 pub use rustls::crypto::aws_lc_rs::default_provider as provider;
 pub use trust::Trust;
 pub use verifier::ClientVerifier;

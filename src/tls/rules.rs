@@ -7,7 +7,7 @@ use std::fmt;
 use rustls::pki_types::UnixTime;
 
 use super::certificate::{Certificate, Name, NameConstraints, kind};
-use super::explain::Role;
+use super::role::Role;
 
 // The bits of keyUsage.
 const SIGNS: u8 = 0x80;

@@ -11,8 +11,8 @@ use rustls::{CertificateError, DistinguishedName, Error, OtherError};
 use webpki::{EndEntityCert, KeyUsage, VerifiedPath};
 
 use super::certificate::Certificate;
-use super::explain::Role;
 use super::remedy::word;
+use super::role::Role;
 use super::rules::{self, Flaw};
 use super::{pem, provider};
 

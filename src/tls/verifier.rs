@@ -9,8 +9,8 @@ use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
 
-use super::explain::Role;
 use super::provider;
+use super::role::Role;
 use super::trust::Trust;
 
 fn algorithms() -> WebPkiSupportedAlgorithms {
