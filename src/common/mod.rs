@@ -3,5 +3,6 @@
 pub mod clock;
 pub mod operation;
 pub mod probe;
+pub mod small_file;
 pub mod text_file;
 pub mod time;

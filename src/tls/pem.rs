@@ -7,14 +7,17 @@ use rustls::pki_types::pem::{Error, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::remedy::word;
-use crate::common::text_file;
+use crate::common::{small_file, text_file};
+use crate::limits::MIB;
 
+/// Forty times the list of all public authorities.
+const MAX_FILE_BYTES: usize = 8 * MIB;
 const DAMAGED: &str = "its PEM text is damaged or cut short";
 /// What every DER file starts with.
 const SEQUENCE: u8 = 0x30;
 
 fn read(path: &Path) -> Result<Vec<u8>, String> {
-    let file = std::fs::read(path).map_err(|error| error.to_string())?;
+    let file = small_file::read(path, MAX_FILE_BYTES).map_err(|error| error.to_string())?;
     Ok(text_file::decode(&file).map_or(file, String::into_bytes))
 }
 
@@ -48,10 +51,10 @@ pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String>
         .map_err(|cause| format!("cannot read certificates from {path:?}: {cause}"))
 }
 
-/// Takes PEM and DER.
+/// Takes PEM and DER. As for OpenSSL, the contents tell the key's form, whatever its label says.
 pub fn key(path: &Path) -> Result<PrivateKeyDer<'static>, String> {
     let parse = |file: Vec<u8>| match PrivateKeyDer::from_pem_slice(&file) {
-        Ok(key) => Ok(key),
+        Ok(key) => PrivateKeyDer::try_from(key.secret_der().to_vec()).or(Err(DAMAGED.into())),
         Err(_) if holds(&file, "BEGIN ENCRYPTED") || holds(&file, "4,ENCRYPTED") => Err(format!(
             "it has a passphrase; remove that: openssl pkey -in {} -out new.key",
             word(path)

@@ -182,3 +182,19 @@ fn a_path_in_a_suggested_command_stays_one_word() {
     assert_eq!(remedy::word(Path::new("/etc/ssl/a-1.crt")), "/etc/ssl/a-1.crt");
     assert_eq!(remedy::word(Path::new("it's $(x)\n")), r"'it'\''s $(x)?'");
 }
+
+#[test]
+fn a_key_is_read_by_its_contents_whatever_its_label() {
+    let text = std::fs::read_to_string(fixture("peer.key")).unwrap();
+    let body: Vec<&str> = text.lines().filter(|line| !line.starts_with('-')).collect();
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let load = |label: &str, body: &str| {
+        let text = format!("-----BEGIN {label}-----\n{body}\n-----END {label}-----\n");
+        std::fs::write(&file, text).unwrap();
+        Identity::load(&fixture("self-signed.crt"), file.path())
+    };
+    for label in ["PRIVATE KEY", "RSA PRIVATE KEY", "EC PRIVATE KEY"] {
+        load(label, &body.join("\n")).unwrap();
+        assert!(load(label, "AAAA").unwrap_err().contains("damaged"));
+    }
+}
