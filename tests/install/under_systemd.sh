@@ -1,8 +1,8 @@
 # shellcheck shell=bash disable=SC2034,SC2154 # It shares variables with machine.sh.
 # The cases of machine.sh for the Debian package.
 systemd_cases=(
-    pasted_flags swap swap_with_a_unix_socket swap_that_fails private_tmp socket_addresses
-    socket_after_a_slip stalled_save locked_memory memory_high ram_disk upgrade purge
+    pasted_flags swap swap_as_root swap_with_a_unix_socket swap_that_fails private_tmp
+    socket_addresses socket_after_a_slip stalled_save locked_memory memory_high ram_disk upgrade purge
 )
 settings_file=/etc/ebbcache/ebbcache.conf
 
@@ -45,6 +45,14 @@ swap() {
     ebbcache-cli set greeting hello
     systemctl restart ebbcache
     [ "$(ebbcache-cli get greeting)" = hello ] || fail "the item did not survive a restart"
+}
+
+swap_as_root() {
+    sed -i 's/^-u memcache/-u root/' /etc/memcached.conf
+    swap_as_documented
+    is ebbcache User root
+    is ebbcache NRestarts 0
+    ebbcache-cli ping
 }
 
 swap_with_a_unix_socket() {

@@ -151,6 +151,13 @@ def test_root_stays_root_or_takes_a_name_or_a_uid(start, program, flags, uid):
     assert uid == 0 or "0" not in process_status(port, "Groups")
 
 
+@pytest.mark.parametrize("user", ["root", "0"])
+def test_root_that_is_to_be_root_changes_nothing(start, program, user):
+    port = free_ports()
+    start(port, *AS_ROOT, "setpriv", "--groups", "7", program, "-p", port, "-u", user)
+    assert process_status(port, "Groups") == ["7"]
+
+
 def test_root_does_not_stay_root_for_want_of_a_user(program):
     run(*AS_ROOT, program, "-p", "0", "-u", "nosuchuser", code=1)
 

@@ -21,6 +21,10 @@ pub fn become_user(wanted: &str, notices: &mut Vec<String>) -> Result<(), StartE
         return Ok(());
     }
     let uid = uid.ok_or("no such user").context(&flag)?;
+    // Even a call that would change nothing is fatal under a filter such as our unit's.
+    if [unistd::getuid(), unistd::geteuid()] == [uid; 2] {
+        return Ok(());
+    }
     // A uid without an account gets the group of the same number, rather than keep root's.
     let gid = user.as_ref().map_or(Gid::from_raw(uid.as_raw()), |user| user.gid);
     let groups = match user.and_then(|user| CString::new(user.name).ok()) {
