@@ -108,7 +108,7 @@ fn check_start(environment: &Environment, words: Vec<&str>) {
         Ok(Invocation::Serve(config) | Invocation::Check(config)) => {
             assert!(config.store.item_limit_bytes <= config.store.memory_bytes / 2);
             assert_eq!(config.listeners.is_empty(), config.unix_socket.is_some());
-            assert!(config.udp_listeners.is_empty() || config.auth_file.is_none());
+            assert!(config.udp_listeners.is_empty() || !config.requires_login());
             config.notices.concat()
         }
         Ok(Invocation::Print(_)) => return,

@@ -1,4 +1,4 @@
-//! The words of the command line, over those of its files and of `EBBCACHE_OPTIONS`.
+//! The words of the command line, over those of its files and of variables.
 
 use std::ffi::{OsStr, OsString};
 use std::ops::RangeInclusive;
@@ -23,7 +23,7 @@ pub struct Arguments {
     pub notices: Vec<String>,
 }
 
-/// The command line, the variable, or a line of a file.
+/// The command line, a variable, or a line of a file.
 pub struct Source {
     matches: Matches,
     /// Goes before a flag's name in a message.
@@ -106,6 +106,13 @@ impl Arguments {
         let text = lines.into_iter().map(|(_, line)| line + "\n").collect::<String>();
         let words = shlex::split(&text).ok_or_else(|| problem("a quote is not closed"))?;
         self.sources.push(Source::parse(words, format!("{VARIABLE}: "), self.next_origin())?);
+        Ok(())
+    }
+
+    /// Takes what a variable stands for. It is overridden by all that was added before, but its `-l`
+    /// and `-v` add to those of the command line.
+    pub fn add_variable(&mut self, name: &str, words: Vec<String>) -> Result<(), FlagError> {
+        self.sources.push(Source::in_file(words, format!("{name}: "), 0)?);
         Ok(())
     }
 

@@ -1,15 +1,18 @@
 //! What decides the settings beside the command line.
 
+use std::collections::BTreeMap;
 use std::env;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::memory::Memory;
 
 /// Where memcached has Cyrus SASL look.
 const SASL_FOLDERS: &str = "/etc/sasl:/etc/sasl2";
 const SASL_DATABASE: &str = "/etc/sasldb2";
+/// Bitnami's image requires a login if this exists, as it may in a volume.
+const BITNAMI_SASL_DATABASE: &str = "/opt/bitnami/memcached/conf/sasl2/memcachedsasldb";
 
 /// The default is empty, so that parsing reads no file.
 #[derive(Clone, Default)]
@@ -26,6 +29,12 @@ pub struct Environment {
     pub sasl_settings: Vec<PathBuf>,
     /// The database that Cyrus SASL uses unless told otherwise, if it exists.
     pub sasl_database: Option<PathBuf>,
+    /// That database asks for logins, even without `-S`.
+    pub implies_sasl: bool,
+    /// Those that begin with `MEMCACHED_`, and are not named above.
+    pub memcached_variables: BTreeMap<String, OsString>,
+    /// The program was started under that name.
+    pub is_named_memcached: bool,
     pub memory: Memory,
     /// Whether `--config` may be used.
     pub has_files: bool,
@@ -41,8 +50,20 @@ impl Environment {
     ];
 
     pub fn of_process() -> Environment {
-        let sasl_database = Some(PathBuf::from(SASL_DATABASE)).filter(|path| path.exists());
-        let mut environment = Environment { sasl_database, ..Environment::without_variables() };
+        let existing = |path| Some(PathBuf::from(path)).filter(|path| path.exists());
+        let bitnami_database = existing(BITNAMI_SASL_DATABASE);
+        let variables = env::vars_os().map(|(name, value)| (name.to_string_lossy().into(), value));
+        let is_another = |(name, _): &(String, OsString)| {
+            name.starts_with("MEMCACHED_") && !Environment::VARIABLES.contains(&name.as_str())
+        };
+        let program = env::args_os().next().unwrap_or_default();
+        let mut environment = Environment {
+            implies_sasl: bitnami_database.is_some(),
+            sasl_database: bitnami_database.or_else(|| existing(SASL_DATABASE)),
+            memcached_variables: variables.filter(is_another).collect(),
+            is_named_memcached: Path::new(&program).ends_with("memcached"),
+            ..Environment::without_variables()
+        };
         for name in Environment::VARIABLES {
             environment.set(name, env::var_os(name).unwrap_or_default());
         }

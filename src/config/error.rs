@@ -14,6 +14,8 @@ pub enum FlagError {
     StrayWord { place: String, word: String },
     /// A file of `--config` or one of its lines, and what is wrong with it.
     File(String),
+    /// A variable of the environment, and what is wrong with it.
+    Variable(String),
     /// Flags that need or exclude each other.
     Combination(&'static str),
     /// `-S` found no file of users, or only this Cyrus database.
@@ -35,7 +37,7 @@ impl fmt::Display for FlagError {
             FlagError::Syntax(problem) => {
                 write!(f, "{}; see --help", problem.replace(char::is_control, "?"))
             }
-            FlagError::File(problem) => f.write_str(problem),
+            FlagError::File(problem) | FlagError::Variable(problem) => f.write_str(problem),
             FlagError::StrayWord { place, word } => write!(
                 f,
                 "{place}unexpected argument {}, which memcached would ignore: remove it, or put its flag \

@@ -1,16 +1,12 @@
 //! The file of `--config`: Debian's `memcached.conf`, Red Hat's `sysconfig/memcached`, or a mix.
 
-use std::fs::File;
-use std::io::{self, Read};
+use std::io;
 use std::path::PathBuf;
 
 use super::environment::Environment;
 use super::error::FlagError;
-use crate::common::text_file;
-use crate::limits::MIB;
+use crate::common::{small_file, text_file};
 
-/// A file of settings has a few kilobytes.
-const MAX_FILE_BYTES: usize = MIB;
 /// The variables of Red Hat's unit, beside `OPTIONS`.
 const FLAG_VARIABLES: [(&str, &str); 4] =
     [("PORT", "-p"), ("USER", "-u"), ("MAXCONN", "-c"), ("CACHESIZE", "-m")];
@@ -33,15 +29,11 @@ pub enum Meaning {
 /// Each line that counts, with the label that a message about it begins with.
 pub fn read(name: &str) -> Result<Vec<(String, Meaning)>, FlagError> {
     let (path, may_be_missing) = name.strip_prefix('-').map_or((name, false), |path| (path, true));
-    let mut bytes = Vec::new();
-    let read = File::open(path)
-        .and_then(|file| file.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes));
     let shown = path.replace(char::is_control, "?");
-    match read {
+    match small_file::read(path, small_file::MAX_TEXT_BYTES) {
         Err(error) if may_be_missing && error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
         Err(error) => Err(format!("cannot read --config {shown}: {error}")),
-        Ok(..=MAX_FILE_BYTES) => parse(&bytes, &shown),
-        Ok(_) => Err(format!("{shown} is too large for a file of settings")),
+        Ok(bytes) => parse(&bytes, &shown),
     }
     .map_err(FlagError::File)
 }

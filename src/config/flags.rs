@@ -12,20 +12,27 @@ use super::error::FlagError;
 use super::extended::Extended;
 use super::listen::{self, Places};
 use super::memory::Memory;
-use super::settings::{ClientCertificates, Config, Endpoint, Tls};
+use super::settings::{ClientCertificates, Config, Endpoint, Login, Tls};
 use super::{numbers, reserves, sasl};
 use crate::limits::*;
 use crate::protocol::Protocol;
 use crate::store;
 
-pub fn config(mut given: Arguments, environment: &Environment) -> Result<Config, FlagError> {
+/// `login` is what the variables ask for.
+pub fn config(
+    mut given: Arguments,
+    environment: &Environment,
+    login: Result<Option<Login>, FlagError>,
+) -> Result<Config, FlagError> {
     let extended = Extended::read(&mut given)?;
     let store = store(&mut given, environment.memory)?;
     let protocol = given.value("B", "auto, ascii, binary, line or lite", Protocol::from_name)?;
     let protocol = protocol.unwrap_or(Protocol::Auto);
     let tls = tls(&mut given, extended.tls)?;
     let places = listen::places(&mut given, &environment.listen, protocol, tls.as_ref())?;
-    check_safety(&mut given, &places, tls.as_ref())?;
+    let asks_for_login = names_a_file_of_users(&given, environment) || login != Ok(None);
+    check_safety(&mut given, &places, tls.as_ref(), asks_for_login)?;
+    let (auth_file, login) = users(&mut given, environment, login)?;
     note_tuning(&mut given, extended.without_effect);
 
     let mode = given.unless_unreadable("a", |given, name| {
@@ -70,7 +77,8 @@ pub fn config(mut given: Arguments, environment: &Environment) -> Result<Config,
         allows_listing: !given.has("X"),
         allows_shutdown: given.has("A"),
         allows_watch: !given.has("W"),
-        auth_file: auth_file(&mut given, environment)?,
+        auth_file,
+        login,
         tls,
         detail_delimiter,
         verbosity: given.count("v") as u32,
@@ -135,13 +143,30 @@ fn snapshot(given: &mut Arguments) -> Option<PathBuf> {
     Some(path)
 }
 
-fn auth_file(
+fn names_a_file_of_users(given: &Arguments, environment: &Environment) -> bool {
+    given.has("Y") || given.has("S") || environment.implies_sasl
+}
+
+/// A file of users goes before the one user of the variables.
+fn users(
     given: &mut Arguments,
     environment: &Environment,
-) -> Result<Option<PathBuf>, FlagError> {
-    match given.path("Y") {
-        None if given.has("S") => sasl::users_file(environment, &mut given.notices).map(Some),
-        file => Ok(file),
+    login: Result<Option<Login>, FlagError>,
+) -> Result<(Option<PathBuf>, Option<Login>), FlagError> {
+    if !names_a_file_of_users(given, environment) {
+        return Ok((None, login?));
+    }
+    let file =
+        given.path("Y").map_or_else(|| sasl::users_file(environment, &mut given.notices), Ok);
+    match (file, login) {
+        (file, Ok(None)) => Ok((Some(file?), None)),
+        (Ok(file), _) => {
+            given.notices.push(format!(
+                "warning: MEMCACHED_USERNAME and MEMCACHED_PASSWORD have no effect, as the users are those of {file:?}"
+            ));
+            Ok((Some(file), None))
+        }
+        (Err(_), login) => Ok((None, login?)),
     }
 }
 
@@ -170,10 +195,11 @@ fn check_safety(
     given: &mut Arguments,
     places: &Places,
     tls: Option<&Tls>,
+    asks_for_login: bool,
 ) -> Result<(), FlagError> {
-    if !places.udp.is_empty() && (given.has("Y") || given.has("S")) {
+    if !places.udp.is_empty() && asks_for_login {
         return Err(FlagError::Combination(
-            "UDP has no logins, so -U cannot be used with -Y or -S",
+            "UDP has no logins, so -U cannot be used with -Y or -S, or with MEMCACHED_PASSWORD",
         ));
     }
     let Some(tls) = tls else { return Ok(()) };

@@ -21,6 +21,8 @@ unless nearly all are that fresh. None is served after its time.
 The command line overrides the file of --config, and that overrides the
 options in EBBCACHE_OPTIONS.
 EBBCACHE_LISTEN holds the addresses, if there is no -l.
+MEMCACHED_PASSWORD requires a login, as MEMCACHED_USERNAME or else as root.
+The other variables of Bitnami's image are read too.
 
 It exits with 64 for a bad option, with 65 for a snapshot of a newer format,
 and with 1 for any other failure.";

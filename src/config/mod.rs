@@ -17,6 +17,7 @@ mod settings;
 mod summary;
 #[cfg(test)]
 mod tests;
+mod variables;
 
 use std::ffi::OsStr;
 
@@ -27,6 +28,7 @@ pub use settings::*;
 use crate::protocol::text::reply::PROTOCOL_VERSION;
 use arguments::Arguments;
 use help::PROGRAM;
+use variables::Variables;
 
 pub enum Invocation {
     Serve(Box<Config>),
@@ -46,11 +48,17 @@ pub fn parse_in(
     words: impl IntoIterator<Item = impl AsRef<OsStr>>,
 ) -> Result<Invocation, FlagError> {
     let mut given = Arguments::parse(words)?;
+    // Scripts take memcached's version from the first line of its help, or from `-V`.
+    let as_memcached =
+        environment.is_named_memcached.then(|| format!("memcached {PROTOCOL_VERSION}\n"));
     Ok(if given.has("h") {
-        Invocation::Print(PROGRAM.options().usage(PROGRAM.usage))
+        Invocation::Print(
+            as_memcached.unwrap_or_default() + &PROGRAM.options().usage(PROGRAM.usage),
+        )
     } else if given.has("V") {
         let version = env!("CARGO_PKG_VERSION");
-        Invocation::Print(format!("ebbcache {version} (memcached protocol {PROTOCOL_VERSION})\n"))
+        let own = format!("ebbcache {version} (memcached protocol {PROTOCOL_VERSION})\n");
+        Invocation::Print(as_memcached.unwrap_or(own))
     } else if given.has("i") {
         Invocation::Print(include_str!("../../LICENSE").into())
     } else if let Some(text) = given.generated()? {
@@ -60,7 +68,11 @@ pub fn parse_in(
         given.add_files(&mut environment)?;
         given.add_defaults(&environment.options)?;
         given.add_files(&mut environment)?;
+        let mut variables = Variables::of(&environment);
+        variables.add_flags(&mut given)?;
         let invocation = if given.has("check") { Invocation::Check } else { Invocation::Serve };
-        invocation(Box::new(flags::config(given, &environment)?))
+        let mut config = flags::config(given, &environment, variables.login())?;
+        variables.account_for_the_rest(&mut config)?;
+        invocation(Box::new(config))
     })
 }

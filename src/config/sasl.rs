@@ -1,18 +1,22 @@
 //! Finds the users of `-S` where memcached and Cyrus SASL look for them.
 
-use std::fs;
+use std::io;
 use std::path::{Path, PathBuf};
 
 use super::environment::Environment;
 use super::error::FlagError;
-use crate::common::text_file;
+use crate::common::{small_file, text_file};
+
+fn read(path: &Path) -> io::Result<Vec<u8>> {
+    small_file::read(path, small_file::MAX_TEXT_BYTES)
+}
 
 /// The `NAME: VALUE` lines of memcached.conf.
 struct SaslSettings(Vec<(usize, String)>);
 
 impl SaslSettings {
     fn read(path: &Path) -> Option<SaslSettings> {
-        let file = fs::read(path.join("memcached.conf")).or_else(|_| fs::read(path)).ok()?;
+        let file = read(&path.join("memcached.conf")).or_else(|_| read(path)).ok()?;
         text_file::lines(&file).ok().map(SaslSettings)
     }
 
@@ -41,9 +45,7 @@ pub fn users_file(
         return Ok(file.clone());
     }
     match setting("sasldb_path").map(PathBuf::from).or(environment.sasl_database.clone()) {
-        Some(path) if fs::read(&path).is_ok_and(|file| text_file::decode(&file).is_ok()) => {
-            Ok(path)
-        }
+        Some(path) if read(&path).is_ok_and(|file| text_file::decode(&file).is_ok()) => Ok(path),
         database => Err(FlagError::NoSaslUsers { database }),
     }
 }

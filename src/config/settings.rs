@@ -1,8 +1,9 @@
 //! What the server was asked to do.
 
+use std::fmt;
 use std::path::PathBuf;
 
-use crate::limits::KIB;
+use crate::limits::{KIB, RESERVED_DESCRIPTORS};
 use crate::protocol::Protocol;
 use crate::store;
 
@@ -45,6 +46,8 @@ pub struct Config {
     pub allows_shutdown: bool,
     pub allows_watch: bool,
     pub auth_file: Option<PathBuf>,
+    /// Only without an auth file.
+    pub login: Option<Login>,
     pub tls: Option<Tls>,
     pub detail_delimiter: Option<u8>,
     pub verbosity: u32,
@@ -59,6 +62,31 @@ pub struct Config {
     pub filters_system_calls: bool,
     /// To be logged at start-up.
     pub notices: Vec<String>,
+}
+
+impl Config {
+    pub fn requires_login(&self) -> bool {
+        self.auth_file.is_some() || self.login.is_some()
+    }
+
+    /// Those that the server keeps for itself, beside one for each client.
+    pub fn reserved_descriptors(&self) -> usize {
+        RESERVED_DESCRIPTORS + 2 * (self.listeners.len() + self.udp_listeners.len())
+    }
+}
+
+/// The one user of `MEMCACHED_USERNAME` and `MEMCACHED_PASSWORD`.
+#[derive(Clone, PartialEq)]
+pub struct Login {
+    pub user: Vec<u8>,
+    pub password: Vec<u8>,
+}
+
+/// Leaves the password out.
+impl fmt::Debug for Login {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "Login({})", self.user.escape_ascii())
+    }
 }
 
 /// A place to listen.

@@ -98,6 +98,10 @@ impl Config {
         lines.option("--metrics", self.metrics.as_ref().map(host_and_port));
         lines.value("--protocol", protocol(self.protocol));
         lines.path("--auth-file", self.auth_file.as_deref());
+        if let Some(login) = &self.login {
+            lines.0 +=
+                &format!("# {} logs in with MEMCACHED_PASSWORD\n", login.user.escape_ascii());
+        }
         lines.extended("sock_cookie_id", self.socket_mark);
     }
 

@@ -12,7 +12,7 @@ use super::error::{Context, StartError};
 use super::event_loop::EventLoop;
 use super::net::acceptor::Acceptor;
 use super::net::listener::Sockets;
-use super::process::auth_file::read_credentials;
+use super::process::auth_file::credentials_for;
 use crate::common::clock::Clock;
 use crate::config::{self, Config, Environment, Invocation};
 use crate::service::Service;
@@ -102,7 +102,7 @@ fn set_up(mut config: Config) -> Result<(EventLoop, SocketAddr, Waker), StartErr
     let sockets = Sockets::bind(&mut config)?;
     let address = sockets.streams.first().and_then(|listener| listener.address);
     let address = address.ok_or_else(|| StartError::new("no TCP listener"))?;
-    let credentials = config.auth_file.as_deref().map(read_credentials).transpose()?;
+    let credentials = credentials_for(&config)?;
     let acceptor = Acceptor::new(&config).map_err(StartError::new)?;
     let clock = Clock::start();
     let mut service = Service::new(new_store(&config, &clock)?, &config, credentials);

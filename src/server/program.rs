@@ -12,7 +12,7 @@ use super::assembly::{new_event_loop, new_store};
 use super::error::{Context, StartError};
 use super::net::acceptor::Acceptor;
 use super::net::listener::Sockets;
-use super::process::auth_file::read_credentials;
+use super::process::auth_file::credentials_for;
 use super::process::held_signals::{self, HeldStops};
 use super::process::pid_file::PidFile;
 use super::process::snapshot_file::SnapshotFile;
@@ -128,9 +128,7 @@ fn claim_and_drop_root(
     passed: Vec<(Socket, String)>,
 ) -> Result<Claims, StartError> {
     resources::claim(config)?;
-    let read_users =
-        |config: &Config| config.auth_file.as_deref().map(read_credentials).transpose();
-    let credentials = read_users(config);
+    let credentials = credentials_for(config);
     let acceptor = Acceptor::new(config).map_err(StartError::new)?;
     let sockets =
         if passed.is_empty() { Sockets::bind(config) } else { Sockets::adopt(passed, config) }?;
@@ -149,7 +147,7 @@ fn claim_and_drop_root(
         resources::lock_memory(config);
     }
     // Under Debian's unit, root cannot read what is the user's alone.
-    let credentials = credentials.or_else(|_| read_users(config))?;
+    let credentials = credentials.or_else(|_| credentials_for(config))?;
     Ok(Claims { sockets, acceptor, credentials, pid_file })
 }
 

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::net::TcpListener;
+use std::os::unix::process::CommandExt;
 use std::process::{Command, Output, Stdio};
 use std::time::Duration;
 
@@ -217,4 +218,47 @@ fn under_drop_privileges_it_still_serves_reloads_and_saves() {
     assert!(
         start().talk(format!("{login}mg k v\r\n")) == format!("STORED\r\nVA 900000\r\n{value}\r\n")
     );
+}
+
+#[test]
+fn under_memcacheds_name_it_gives_the_version_as_memcached_does() {
+    let said = |name: &str, flag: &str| {
+        String::from_utf8(program(flag).arg0(name).output().unwrap().stdout).unwrap()
+    };
+    assert_eq!(said("/usr/bin/memcached", "-V"), "memcached 1.6.45\n");
+    assert!(said("memcached", "-h").starts_with("memcached 1.6.45\nUsage: ebbcache"));
+    assert!(said("/memcached/ebbcache", "-h").starts_with("Usage: ebbcache"));
+    assert!(said("ebbcache", "-V").starts_with("ebbcache "));
+}
+
+#[test]
+fn a_password_in_a_variable_is_required_and_never_shown() {
+    let variables = [("MEMCACHED_USERNAME", "app"), ("MEMCACHED_PASSWORD", "open: #sesame ")];
+    let mut server = Server::spawn(program("-vv").envs(variables));
+    let replies = server.talk("get k\r\nset x 0 0 18\r\napp open: #sesame \r\nget k\r\n");
+    assert_eq!(replies, "CLIENT_ERROR unauthenticated\r\nSTORED\r\nEND\r\n");
+    server.signal(SIGTERM);
+    assert!(!(server.rest_of_log() + &server.early_log).contains("sesame"));
+    let too_long = program("").env("MEMCACHED_PASSWORD", "sesame".repeat(100)).output().unwrap();
+    let log = String::from_utf8(too_long.stderr).unwrap();
+    assert!(!too_long.status.success() && log.contains("longer") && !log.contains("sesame"));
+}
+
+#[test]
+fn a_file_without_an_end_is_refused_by_every_flag_that_reads_one() {
+    let certificate = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/tls/self-signed.crt");
+    let key = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/tls/peer.key");
+    let mut starts = vec![program("-Y /dev/zero"), program("--config /dev/zero")];
+    for (flags, variable) in [("-S", "MEMCACHED_SASL_PWDB"), ("", "MEMCACHED_PASSWORD_FILE")] {
+        starts.push(program(flags));
+        starts.last_mut().unwrap().env(variable, "/dev/zero");
+    }
+    for option in ["ssl_chain_cert", "ssl_key", "ssl_ca_cert"] {
+        let flags = format!("-Z -o ssl_chain_cert={certificate},ssl_key={key},{option}=/dev/zero");
+        starts.extend(cfg!(feature = "tls").then(|| program(&flags)));
+    }
+    for mut start in starts {
+        let log = String::from_utf8(start.output().unwrap().stderr).unwrap();
+        assert!(log.contains("too large"), "{start:?}: {log}");
+    }
 }

@@ -1,4 +1,5 @@
 mod files;
+mod variables;
 
 use std::fs;
 

@@ -222,7 +222,7 @@ fn settle_udp(
     named: &[Named],
     flags: &Config,
 ) -> Result<Endpoint, StartError> {
-    if flags.auth_file.is_some() {
+    if flags.requires_login() {
         let cause = "UDP has no logins, so it cannot be used with -Y or -S; remove ListenDatagram=";
         return Err(refusal(address, cause));
     }

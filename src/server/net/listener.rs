@@ -91,8 +91,7 @@ impl Sockets {
     pub fn exposures(&self, config: &Config) -> impl Iterator<Item = String> {
         let warnings = [
             (
-                config.auth_file.is_none()
-                    && self.streams.iter().any(Listener::is_open_to_strangers),
+                !config.requires_login() && self.streams.iter().any(Listener::is_open_to_strangers),
                 "listening beyond loopback without authentication; see -Y",
             ),
             (

@@ -10,7 +10,7 @@ use nix::sys::signal::{SigHandler, Signal, signal};
 use nix::unistd::Pid;
 
 use crate::config::Config;
-use crate::limits::{KIB, RESERVED_DESCRIPTORS};
+use crate::limits::KIB;
 use crate::server::error::{Context, StartError};
 
 /// Below the size of an index shard and of a large buffer.
@@ -54,7 +54,7 @@ fn leave_no_zombies() {
 
 fn fit_descriptor_limit(config: &mut Config) {
     let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else { return };
-    let reserved = RESERVED_DESCRIPTORS + 2 * (config.listeners.len() + config.udp_listeners.len());
+    let reserved = config.reserved_descriptors();
     let wanted = (config.max_connections + reserved) as u64;
     if soft >= wanted || setrlimit(Resource::RLIMIT_NOFILE, wanted, hard.max(wanted)).is_ok() {
         return;

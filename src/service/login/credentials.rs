@@ -55,6 +55,14 @@ impl Credentials {
         }
     }
 
+    pub fn of_one(user: &[u8], password: &[u8]) -> Result<Credentials, String> {
+        let too_long = || format!("together they are longer than {MAX_LOGIN_BYTES} bytes");
+        Ok(Credentials {
+            users: vec![pad(user, password).ok_or_else(too_long)?],
+            realm: Vec::new(),
+        })
+    }
+
     /// Then `app` may log in as `app@HOSTNAME`, which is how Cyrus SASL completes a name.
     pub fn on_host(self, hostname: &[u8]) -> Credentials {
         Credentials { realm: [b"@", hostname].concat(), ..self }

@@ -29,6 +29,8 @@ impl Service {
             StatsGroup::Settings => self.settings_stats(&mut table),
             StatsGroup::Items => self.item_stats(&mut table),
             StatsGroup::Slabs => self.slab_stats(&mut table),
+            // Empty, as in a memcached that runs without it.
+            StatsGroup::Extstore => {}
             StatsGroup::Sizes => {
                 self.store.census().sizes().for_each(|(size, items)| table.add(size, items))
             }
@@ -110,6 +112,9 @@ impl Service {
         table.add("total_connections", self.traffic.connections_opened);
         table.add("rejected_connections", self.traffic.connections_rejected);
         table.add("connection_structures", self.peers.count());
+        table.add("reserved_fds", self.config.reserved_descriptors());
+        // A failed allocation ends the process, so a server that answers has had none.
+        table.add("malloc_fails", 0);
     }
 
     fn command_stats(&self, table: &mut Table) {

@@ -116,3 +116,11 @@ fn the_figures_of_the_classes_add_up_also_for_large_values() {
     let waste = slots.map(|(count, size)| count * size).sum::<usize>() - sum(":mem_requested");
     assert!(sum(":outofmemory") > 10 && waste < sum(" total_malloced") / 20, "{stats}");
 }
+
+#[test]
+fn what_monitors_ask_of_memcached_is_answered() {
+    let mut peer = TestPeer::new("");
+    assert_eq!(peer.say("stats extstore|"), "END|");
+    peer.check_stats("", "malloc_fails=0");
+    assert!(peer.stats("")["reserved_fds"].parse::<u32>().unwrap() > 3);
+}
