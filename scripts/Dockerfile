@@ -13,7 +13,7 @@ FROM scratch
 COPY --from=build /image /
 # The numbers of memcached's image, so that its volumes and security contexts fit.
 USER 11211:11211
-ENV PATH=/usr/local/bin:/bin
+ENV PATH=/usr/local/bin:/usr/bin:/bin
 ENV EBBCACHE_LISTEN=*
 EXPOSE 11211
 HEALTHCHECK --interval=10s --start-period=1m CMD ["healthcheck.sh"]

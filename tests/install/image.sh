@@ -11,8 +11,10 @@ if [ $$ != 1 ]; then
 fi
 # shellcheck source=tests/install/common.sh
 source "$(dirname "$0")/common.sh"
+# shellcheck source=tests/install/charts.sh
+source tests/install/charts.sh
 root=$scratch/root
-trap 'umount --lazy "$root"/{proc,dev/null} || true; rm -rf --one-file-system "$scratch"' EXIT
+trap 'umount --lazy "$root"/{proc,dev/null} "$scratch/pod" 2>/dev/null || true; rm -rf --one-file-system "$scratch"' EXIT
 
 scripts/docker/assemble.sh "$programs" "$root"
 echo "the image's files take $(du -sm "$root" | cut -f1) MB"
@@ -51,6 +53,14 @@ run
 [ "$(stat -c %u "/proc/$server")" = 11211 ] || fail "it does not run as memcached's user"
 # A server that listened only on 127.0.0.1 would refuse this address.
 cli -s 127.0.0.2:11211 ping
+for name in ebbcache memcached; do
+    for finder in pgrep 'pgrep -x' 'pgrep -f' pidof; do
+        # shellcheck disable=SC2086 # It is several words.
+        [ "$("${inside[@]}" $finder $name)" = "$server" ] || fail "$finder does not find $name"
+    done
+done
+[ "$(<"/proc/$server/comm")" = ebbcache ] || fail "from outside, it has another name"
+[[ $("${inside[@]}" "${entry_point[@]}" -V) = ebbcache* ]] || fail "-V hides its own version"
 kill -STOP "$server"
 ! is_healthy &>/dev/null || fail "healthy while it hangs"
 kill -CONT "$server"
@@ -86,3 +96,12 @@ for line in '-p 5000' '-l 127.0.0.3:5001' '-l [::1]:5001' '-l ::' '-B binary' '-
 done
 run sh -c 'exec memcached -p 5002'
 stop
+
+echo "/run.sh, as root"
+env -i "${variables[@]}" "$(command -v chroot)" "$root" /run.sh 2>"$scratch/log" &
+server=$!
+eventually cli ping
+grep -q '^Uid:.11211' "/proc/$server/status" || fail "it stays root"
+stop
+
+run_charts
