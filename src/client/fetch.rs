@@ -150,7 +150,12 @@ impl Client {
         insists: bool,
     ) -> Result<Option<Turn<V>>> {
         let read = self.best_effort().before_a_write();
-        let item = self.look(key, read)?;
+        let item = self.look(key, read).inspect_err(|error| {
+            // A server that has answered can take the lease back, so that nobody waits it out.
+            if matches!(error, Error::Server(_)) {
+                self.or_report(lease.withdraw());
+            }
+        })?;
         if is_placeholder(&item) && !insists {
             return lease.withdraw().map(|()| None);
         }

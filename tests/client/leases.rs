@@ -86,11 +86,24 @@ fn a_copy_in_the_front_ends_when_its_original_turns_stale() {
 
 #[test]
 fn through_a_proxy_that_knows_no_meta_commands() {
+    // As twemproxy, mcrouter and an old memcached do.
+    for last_words in ["", "CLIENT_ERROR malformed request\r\n", "ERROR\r\n"] {
+        let relay = Relay::start();
+        relay.refuse_meta(last_words);
+        let (cache, failures) = watched(Client::connect(&relay.address).unwrap());
+        assert_eq!([1, 2].map(|n| cache.fetch("hit", || n).unwrap()), [1, 1], "{last_words}");
+        suite::computed_once(|| cache.clone());
+        assert_eq!(failures(), [""; 0]);
+    }
+}
+
+#[test]
+fn a_caller_whose_read_is_refused_leaves_no_lease_to_wait_for() {
     let relay = Relay::start();
-    relay.hang_up_on_meta();
-    let (cache, failures) = watched(Client::connect(&relay.address).unwrap());
-    suite::computed_once(|| cache.clone());
-    assert_eq!(failures(), [""; 0]);
+    relay.refuse_meta("SERVER_ERROR busy\r\n");
+    let cache = Client::connect(&relay.address).unwrap();
+    assert_eq!(cache.fetch("k", || 1).unwrap(), 1);
+    assert_eq!(cache.get::<String>("ebbcache-lease:k").unwrap(), None);
 }
 
 #[test]

@@ -23,7 +23,7 @@ pub fn watched(cache: Client) -> (Client, impl Fn() -> Vec<String>) {
 #[derive(Default)]
 struct Traffic {
     is_frozen: AtomicBool,
-    hangs_up_on_meta: AtomicBool,
+    meta_refusal: Mutex<Option<&'static str>>,
     connections: AtomicUsize,
     requests: Mutex<Vec<u8>>,
 }
@@ -61,9 +61,9 @@ impl Relay {
         self.traffic.is_frozen.store(false, SeqCst);
     }
 
-    /// As twemproxy does.
-    pub fn hang_up_on_meta(&self) {
-        self.traffic.hangs_up_on_meta.store(true, SeqCst);
+    /// Sends `last_words` for a meta command, and hangs up.
+    pub fn refuse_meta(&self, last_words: &'static str) {
+        *self.traffic.meta_refusal.lock().unwrap() = Some(last_words);
     }
 
     pub fn connections(&self) -> usize {
@@ -91,7 +91,8 @@ fn relay(mut client: TcpStream, target: SocketAddr, traffic: &Traffic) -> std::i
             }
         });
         while let Ok(len @ 1..) = client.read(&mut bytes) {
-            if bytes[0] == b'm' && traffic.hangs_up_on_meta.load(SeqCst) {
+            if let (b'm', Some(refusal)) = (bytes[0], *traffic.meta_refusal.lock().unwrap()) {
+                _ = client.write_all(refusal.as_bytes());
                 break;
             }
             traffic.requests.lock().unwrap().extend(&bytes[..len]);

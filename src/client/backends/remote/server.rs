@@ -35,6 +35,11 @@ pub fn is_timeout(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::TimedOut | ErrorKind::WouldBlock)
 }
 
+/// mcrouter answers a command that it does not know with `CLIENT_ERROR`.
+fn is_unknown_command(reply: &[u8]) -> bool {
+    reply == b"ERROR" || reply.starts_with(b"CLIENT_ERROR")
+}
+
 impl Server {
     pub fn new(address: Address, settings: Settings) -> Server {
         Server { address, pool: Pool::new(settings.pool_size), settings, health: Mutex::default() }
@@ -133,7 +138,7 @@ impl Server {
         connection.send(b"mn\r\n")?;
         match connection.receive() {
             Ok(Response::Line(b"MN")) => {}
-            Ok(Response::Line(b"ERROR")) => return Ok(false),
+            Ok(Response::Line(line)) if is_unknown_command(line) => return Ok(false),
             Ok(other) => return Err(unexpected(&other)),
             Err(error) if is_timeout(&error) => return Err(error.into()),
             Err(_) => return Ok(false),
