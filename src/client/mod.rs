@@ -131,7 +131,7 @@ impl Client {
     }
 
     /// Whether the namespace counts when a key's server is chosen. By default it does, as behind
-    /// twemproxy. libmemcached leaves it out.
+    /// twemproxy and in Dalli. libmemcached leaves it out, as pymemcache does its `key_prefix`.
     #[must_use]
     pub fn hash_namespace(&self, counts: bool) -> Client {
         Client { hashes_namespace: counts, ..self.clone() }

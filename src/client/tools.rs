@@ -5,7 +5,7 @@ use std::net::Ipv6Addr;
 use getopts::Matches;
 
 pub use super::backends::remote::wire::{Failure, unexpected};
-pub use super::backends::remote::{Connection, Node, Stream};
+pub use super::backends::remote::{Connection, DISTRIBUTIONS, Node, Stream};
 pub use super::key::{escape, is_plain, unescape};
 pub use super::lease::PREFIX as LEASE_PREFIX;
 use super::{Error, Remote, RemoteBuilder, Result};

@@ -170,3 +170,21 @@ fn keys_stay_where_they_were_released_to_be() {
         assert_eq!(homes, expected, "{hash} {distribution}");
     }
 }
+
+/// The answers are those of pymemcache 3.5.2 and Dalli 3.0.6.
+#[test]
+fn every_form_of_address_is_placed_as_python_and_ruby_do() {
+    let cases = [
+        ("pymemcache", "02230330443041314402430222400212"),
+        ("dalli", "13330140301304121101013011041411"),
+    ];
+    for (distribution, expected) in cases {
+        let builder = Remote::builder().servers("a,b:11212:3,[::1]:5,/run/s,e");
+        let builder = builder.distribution(distribution.parse().unwrap());
+        let remote = builder.clone().build().unwrap();
+        let homes: String =
+            (1..=32).map(|len| remote.server_index("ké€😀".repeat(len)).to_string()).collect();
+        assert_eq!(homes, expected, "{distribution}");
+        assert!(builder.hash(Hash::Md5).build().is_err());
+    }
+}

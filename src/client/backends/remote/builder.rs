@@ -77,6 +77,7 @@ impl RemoteBuilder {
     }
 
     /// The default is MD5 for [`Distribution::KetamaWeighted`], and otherwise one-at-a-time.
+    /// [`Distribution::Pymemcache`] and [`Distribution::Dalli`] take none.
     pub fn hash(self, hash: Hash) -> Self {
         RemoteBuilder { hash: Some(hash), ..self }
     }
@@ -176,7 +177,7 @@ impl RemoteBuilder {
         if self.settings.pool_size == 0 {
             return Err(Error::Invalid("a pool needs at least one connection".into()));
         }
-        let placement = Placement::new(&servers, self.hash, self.distribution);
+        let placement = Placement::new(&servers, self.hash, self.distribution)?;
         let server = |((address, _), login)| {
             Server::new(address, Settings { login, ..self.settings.clone() })
         };

@@ -1,4 +1,4 @@
-//! The key hashes of libmemcached and twemproxy.
+//! The key hashes of libmemcached, twemproxy and pymemcache.
 //!
 //! Where those read a key as C's `char`, bytes above 127 count as negative, as they do on x86.
 
@@ -177,4 +177,17 @@ fn murmur(key: &[u8]) -> u32 {
             _ => mix(hash ^ word(bytes)),
         });
     xor_right(mix(xor_right(hash, 13)), 15)
+}
+
+/// The 32-bit MurmurHash3, with a seed of zero.
+pub(super) fn murmur3(key: &[u8]) -> u32 {
+    let scramble = |bytes: &[u8]| {
+        word(bytes).wrapping_mul(0xcc9e_2d51).rotate_left(15).wrapping_mul(0x1b87_3593)
+    };
+    let (blocks, tail) = key.as_chunks::<4>();
+    let hash = blocks.iter().fold(0, |hash: u32, block| {
+        (hash ^ scramble(block)).rotate_left(13).wrapping_mul(5).wrapping_add(0xe654_6b64)
+    });
+    let hash = xor_right(hash ^ scramble(tail) ^ key.len() as u32, 16).wrapping_mul(0x85eb_ca6b);
+    xor_right(xor_right(hash, 13).wrapping_mul(0xc2b2_ae35), 16)
 }

@@ -26,4 +26,4 @@ pub use settings::Protocol;
 #[cfg(feature = "tls")]
 pub use tls::Tls;
 #[cfg(feature = "tools")]
-pub use {connection::Connection, node::Node, stream::Stream};
+pub use {connection::Connection, node::Node, placement::DISTRIBUTIONS, stream::Stream};

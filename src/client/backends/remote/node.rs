@@ -27,6 +27,10 @@ impl Node {
         self.server.connect().map_err(|failure| self.explain(failure))
     }
 
+    pub fn speaks_meta(&self) -> Result<bool> {
+        self.server.speaks_meta()
+    }
+
     pub fn explain(&self, failure: Failure) -> Error {
         self.server.explain(failure)
     }
