@@ -7,6 +7,6 @@ case ${1--} in
 esac
 case ${1-} in
     -V | --version) exec ebbcache "$@" ;;
-    # The process is still named ebbcache, and by this first word, probes find it as memcached too.
+    # The process keeps its name. By this first word, pidof and killall find it as memcached too.
     *) exec -a ebbcache/memcached ebbcache "$@" ;;
 esac

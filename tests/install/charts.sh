@@ -44,7 +44,7 @@ stop_pod() {
     wait "$server" || fail "the server exited with $?: $(cat "$scratch/log")"
     # The end of a container's first process ends its hook.
     if [ ${#hook[@]} -gt 0 ]; then
-        kill -- -$!
+        kill -- -$! 2>/dev/null || true
         wait $! || true
     fi
     [ ${#probe[@]} = 0 ] || ! "${in_pod[@]}" "${probe[@]}" || fail "the probe succeeds without a server"
