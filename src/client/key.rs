@@ -77,10 +77,13 @@ pub(super) fn unique_id() -> String {
 
 /// Whether a key can stand in a command line as it is.
 pub fn is_plain(key: &[u8]) -> bool {
-    !key.iter().any(|byte| b" \r\n\0".contains(byte))
+    !key.iter().any(|byte| matches!(byte, b' ' | b'\r' | b'\n' | 0))
 }
 
 pub fn escape(key: &[u8]) -> Vec<u8> {
+    if key.iter().all(|&byte| byte > b' ' && byte != b'\\') {
+        return key.into();
+    }
     let mut escaped = Vec::with_capacity(key.len());
     for &byte in key {
         match ESCAPES.iter().find(|escape| escape.0 == byte) {

@@ -158,8 +158,10 @@ impl Client {
 
     /// Splits values of over 1,000,000 bytes into parts. Every client joins them when it reads.
     ///
-    /// Flag bit `0x40000000` is then reserved. A write first reads what it replaces, so that the
-    /// old parts can be deleted.
+    /// As in the Ruby `memcache` gem, parts of that size go under `ID:0`, `ID:1` and so on, in the
+    /// same namespace, and expire a second after the key. The key holds `ID:COUNT`, and has flag bit
+    /// `0x40000000`, which is then reserved. A write first reads what it replaces, so that the old
+    /// parts can be deleted.
     #[must_use]
     pub fn split_large_values(&self, splits: bool) -> Client {
         Client { splits_values: splits, ..self.clone() }

@@ -9,8 +9,8 @@ use super::contract::{Mark, drop_unless_dead};
 use super::key::unique_id;
 use super::{Client, Error, Expiry, Item, Key, Outcome, Read, Result, StoreMode, Write};
 
-const PART_BYTES: usize = 1_000_000;
-const HEAD_FLAG: u32 = 0x4000_0000;
+pub const PART_BYTES: usize = 1_000_000;
+pub const HEAD_FLAG: u32 = 0x4000_0000;
 /// Bounds what a damaged head can make a reader ask for.
 const MAX_PARTS: usize = 4096;
 /// Ours have this many hex digits, and the gem's have 40.

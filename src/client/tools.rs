@@ -8,6 +8,7 @@ pub use super::backends::remote::wire::{Failure, unexpected};
 pub use super::backends::remote::{Connection, DISTRIBUTIONS, Node, Stream};
 pub use super::key::{escape, is_plain, unescape};
 pub use super::lease::PREFIX as LEASE_PREFIX;
+pub use super::segments::{HEAD_FLAG, PART_BYTES};
 use super::{Error, Remote, RemoteBuilder, Result};
 use crate::protocol::response::Response;
 

@@ -146,7 +146,7 @@ fn racing_writes_under_any_isolation() {
     }
 }
 
-/// What docs/client.md says of them.
+/// What the reference of `Postgres::connect` says of them.
 #[test]
 fn connection_strings() {
     let (port, folder) = (psql("SHOW port"), psql("SHOW unix_socket_directories"));

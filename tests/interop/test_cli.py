@@ -39,6 +39,26 @@ def test_inspect_raw_and_usage(server):
     assert shown == [("u:s:", 0, 1), ("u:p:", 1, 0)]
 
 
+def test_a_script_s_jobs(server):
+    assert [cli(server, "cached", "c", "--ttl", "5m", "--", "echo", n) for n in "12"] == ["1\n"] * 2
+    assert [cli(server, "incr", "n", "--init", 7, "--ttl", "40d") for _ in "12"] == ["7\n", "8\n"]
+    assert cli(server, "wait", "n") == "8"
+    cli(server, "wait", "never", "--timeout", "10ms", code=1)
+    talk(server, b"ms YSBiCg== 1 b F3\r\n\xff\r\n")
+
+    def items(*words):
+        rows = sorted(map(json.loads, cli(server, *words).splitlines()), key=lambda row: row["key"])
+        return [row | {"ttl": round(row["ttl"], -2)} for row in rows]
+
+    before, exported = items("export"), cli(server, "export").encode()
+    assert [row["ttl"] for row in before] == [0, 300, 40 * 86400]
+    assert items("get", "--json", "a\\x20b\\x0a", "c", "n") == before
+    cli(server, "flush-all")
+    cli(server, "import", stdin=exported)
+    cli(server, "import", "--add", stdin=b"key,value\nn,older\n")
+    assert items("export") == before
+
+
 def test_watch(server):
     words = ["-p", str(server), "watch", "--prefix", "u:", "--count", "1", "--json"]
     with subprocess.Popen([PROGRAMS / "ebbcache-cli", *words], stdout=subprocess.PIPE) as watcher:
@@ -61,6 +81,9 @@ def test_twemproxy_is_named_as_the_cause(port, spawn, tmp_path):
         assert done.returncode == 2 and "a proxy may not pass" in done.stderr, line
     cli(proxy, "set", "k", "v")
     assert cli(proxy, "exists", "k") == "1\n"
+    cli(proxy, "import", "--add", stdin=b"key,value\nk,older\n")
+    assert json.loads(cli(proxy, "get", "k", "--json"))["value"] == "v"
+    assert [cli(proxy, "cached", "c", "--", "echo", n) for n in "12"] == ["1\n"] * 2
 
 
 def test_the_prompt_and_its_live_views(server, tmp_path):
@@ -90,6 +113,9 @@ def test_the_prompt_and_its_live_views(server, tmp_path):
         assert cli(server, "get", "j") == '{"a":1}'
         expect("", "type=item_get key=j")
         expect("\x03", ready)
+        expect("wait late\r", "wait late")
+        cli(server, "set", "late", "at last")
+        expect("", "at last", ready)
         expect("quit\r")
         assert prompt.wait(30) == 0
     finally:

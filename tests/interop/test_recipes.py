@@ -73,6 +73,18 @@ def test_any_key(bash, port):
     assert talk(port, b"mg bystander\r\n") == b"HD\r\n"
 
 
+def test_the_two_locks_exclude_each_other(bash, port):
+    script = """export EBBCACHE_SERVER=127.0.0.1:11211; export -f mc key lock
+    for name; do
+        token=$(lock "$name")
+        ebbcache-cli lock --wait 0 -- "$name" echo ran || echo held
+        unlock "$name" "$token"
+        ebbcache-cli lock --wait 0 -- "$name" bash -c 'lock "$1" || echo held' - "$name"
+    done"""
+    names = ["job", "nightly backup", "a\\s&\t\n\r\v\f\x01é", "", "k" * 245]
+    assert bash(port, with_functions(script), *names) == "held\n" * 2 * len(names)
+
+
 def test_any_value(bash, port, tmp_path):
     for number, value in enumerate(VALUES):
         (tmp_path / str(number)).write_bytes(value)

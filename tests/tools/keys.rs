@@ -26,7 +26,7 @@ const KEYS: [&[u8]; 16] = [
     b"--help",
 ];
 
-fn fill(server: &str, namespace: &str) {
+pub fn fill(server: &str, namespace: &str) {
     for (number, key) in KEYS.iter().enumerate() {
         let key = BASE64_STANDARD.encode([namespace.as_bytes(), key].concat());
         assert_eq!(talk(server, format!("ms {key} 2 b\r\n{number:02}\r\n")), "HD\r\n");
@@ -102,4 +102,28 @@ fn a_bad_list_of_keys_deletes_nothing() {
     check(&address, &[("set a 1", 0, ""), ("delete", 2, ""), ("delete a ''", 2, "")]);
     assert_eq!(run(&address, "delete", format!("a\n{:251}\n", 0).as_bytes()).code, 2);
     assert_eq!(run(&address, "get", "\u{feff}a\r\n\r\n".as_bytes()).text(), "1\n");
+}
+
+#[test]
+fn keys_that_the_placement_misses_are_told_of() {
+    let servers = [start(), start(), start()];
+    let all = servers.each_ref().map(|server| &*server.1).join(",");
+    let rows = String::from_iter((0..300).map(|n| format!("k{n},v\n")));
+    let table = format!("key,value\n{rows}");
+    assert_eq!(
+        run(&all, "--distribution dalli import", table.as_bytes()).errors.lines().count(),
+        1
+    );
+    let listed = run(&all, "--distribution dalli keys", b"");
+    assert_eq!(listed.errors, "");
+    for (line, code) in [("keys", 0), ("export", 0), ("dump", 0), ("get", 1), ("delete", 1)] {
+        let ran = run(&all, line, &listed.out);
+        let advice = "than --distribution modula chooses; they are where --distribution dalli puts";
+        assert!(ran.code == code && ran.errors.contains(advice), "{line}: {}", ran.errors);
+    }
+    check(&all, &[("get none nothing", 1, "\n\n")]);
+    assert!(
+        run(&all, "import", table.as_bytes()).errors.contains("placed by --distribution modula")
+    );
+    assert_eq!(run(&all, "export", b"").text().lines().count(), 300);
 }

@@ -6,10 +6,14 @@ use crate::support::{CLI, check, run, start};
 fn a_lock_is_held_while_its_command_runs_and_its_exit_code_is_passed_on() {
     let (_server, address) = start();
     let nested = format!("lock job -- '{CLI}' lock job --wait 0 -- echo ran");
+    let held = run(&address, &nested, b"");
+    assert!(
+        (held.code, held.text()) == (1, "") && held.errors.contains("`job` is held"),
+        "{held:?}"
+    );
     check(
         &address,
         &[
-            (&nested, 1, ""),
             ("lock job --wait 0 -- sh -c 'echo ran; exit 7'", 7, "ran\n"),
             ("lock job -- /no/program", 2, ""),
             ("keys", 0, ""),

@@ -2,9 +2,11 @@
 
 mod dumps;
 mod items;
+mod jobs;
 mod keys;
 mod locks;
 mod observing;
 mod options;
 mod scripts;
 mod support;
+mod tables;

@@ -6,7 +6,7 @@ use crate::support::{NOWHERE, check, check_errors, fake_server, run, start};
 fn a_server_that_is_down_is_an_error_and_no_miss() {
     let lines = [
         "get k", "set k v", "ping", "stats", "keys", "dump", "top", "exists k", "ttl k", "raw mn",
-        "hot", "usage", "watch",
+        "hot", "usage", "watch", "export", "import",
     ];
     check(NOWHERE, &lines.map(|line| (line, 2, "")));
     check_errors(NOWHERE, &[("stats", "is unavailable")]);
@@ -83,6 +83,7 @@ fn a_proxy_that_hangs_up_is_not_called_unavailable() {
         "version",
         "keys",
         "dump",
+        "export",
         "top",
         "flush-all",
         "delete-prefix a",

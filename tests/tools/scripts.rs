@@ -76,6 +76,7 @@ fn a_reader_that_has_had_enough_is_no_error_unless_commands_are_left() {
     for (line, input) in [
         ("keys", &b""[..]),
         ("dump", b""),
+        ("export", b""),
         ("get", &keys),
         ("raw keys", b""),
         ("top --interval 0", b""),

@@ -103,8 +103,17 @@ impl<'a> Arguments<'a> {
         self.words.get(at).copied()
     }
 
+    pub fn has(&self, option: &str) -> bool {
+        self.option(option).is_some()
+    }
+
     pub fn wants_json(&self) -> bool {
-        self.option("--json").is_some()
+        self.has("--json")
+    }
+
+    /// For ever, without `--ttl`.
+    pub fn ttl(&self) -> Result<Expiry> {
+        Ok(self.option("--ttl").map(ttl).transpose()?.unwrap_or_default())
     }
 }
 
@@ -113,13 +122,21 @@ pub fn number<T: TryFrom<u64>>(word: &[u8]) -> Result<T> {
         .ok_or_else(|| format!("`{}` is not a whole number in range", visible(word)))?)
 }
 
-pub fn seconds(word: &[u8]) -> Result<Duration> {
-    let duration =
-        visible(word).parse().ok().and_then(|secs| Duration::try_from_secs_f64(secs).ok());
-    Ok(duration.ok_or_else(|| format!("`{}` is not a number of seconds", visible(word)))?)
+/// `5M` is refused, as it would be five months where five minutes are likely meant.
+pub fn time_with_units(text: &str) -> Option<Duration> {
+    humantime::parse_duration(text).ok().filter(|_| !text.contains('M'))
 }
 
-/// Seconds from now, of which zero is never.
+/// Seconds, unless it has units.
+pub fn time(word: &[u8]) -> Result<Duration> {
+    let text = visible(word);
+    let seconds = text.parse().ok().and_then(|secs| Duration::try_from_secs_f64(secs).ok());
+    Ok(seconds.or_else(|| time_with_units(&text)).ok_or_else(|| {
+        format!("`{text}` is not a number of seconds, or a time such as 500ms, 5m, 1h30m or 7d")
+    })?)
+}
+
+/// A time from now, of which zero is never.
 pub fn ttl(word: &[u8]) -> Result<Expiry> {
-    seconds(word).map(|ttl| if ttl.is_zero() { Expiry::Never } else { ttl.into() })
+    time(word).map(|ttl| if ttl.is_zero() { Expiry::Never } else { ttl.into() })
 }

@@ -3,11 +3,11 @@
 use std::error::Error;
 use std::time::Duration;
 
-use ebbcache::client::{Client, Remote};
+use ebbcache::client::{Client, Remote, RemoteBuilder};
 use ebbcache::internal::{Node, builder_from_options, escape, last_option, nodes};
 use getopts::Matches;
 
-use crate::arguments::seconds;
+use crate::arguments::time;
 use crate::link::Link;
 use crate::names::Names;
 use crate::outcome::Result;
@@ -31,13 +31,17 @@ pub struct Context {
     pub screen: Screen,
     /// Commands come from stdin, so values do not, and every outcome is printed.
     pub is_session: bool,
+    pub splits_values: bool,
+    /// As `--distribution` has named it.
+    pub distribution: Option<String>,
+    pub servers: RemoteBuilder,
     placement: Remote,
 }
 
 impl Context {
     pub fn new(given: &Matches, server: Option<String>, source: Source) -> Result<Context> {
         let timeout = last_option(given, "timeout");
-        let timeout = timeout.map_or(Ok(DEFAULT_TIMEOUT), |secs| seconds(secs.as_bytes()))?;
+        let timeout = timeout.map_or(Ok(DEFAULT_TIMEOUT), |text| time(text.as_bytes()))?;
         // A read that cannot reach its server is an error here, and the next one tries again.
         let mut servers = builder_from_options(given, server)?
             .strict_reads(true)
@@ -46,12 +50,13 @@ impl Context {
         if let Some(name) = last_option(given, "hash") {
             servers = servers.hash(name.parse()?);
         }
-        if let Some(name) = last_option(given, "distribution") {
+        let distribution = last_option(given, "distribution");
+        if let Some(name) = &distribution {
             servers = servers.distribution(name.parse()?);
         }
-        let mut client = Client::new(servers.clone().build()?)
-            .split_large_values(given.opt_present("split"))
-            .raw_keys(true);
+        let splits_values = given.opt_present("split");
+        let mut client =
+            Client::new(servers.clone().build()?).split_large_values(splits_values).raw_keys(true);
         let mut names = Names { namespace: Vec::new(), are_raw: given.opt_present("raw-keys") };
         if let Some(name) = last_option(given, "namespace") {
             client = client.namespace(&name);
@@ -64,7 +69,10 @@ impl Context {
             timeout,
             screen: Screen::new(),
             is_session: source == Source::Stdin,
-            placement: servers.build()?,
+            splits_values,
+            distribution,
+            placement: servers.clone().build()?,
+            servers,
         })
     }
 
@@ -75,7 +83,11 @@ impl Context {
 
     /// The position of the server that holds a key, which is given with its namespace.
     pub fn home_of(&self, whole_key: &[u8]) -> usize {
-        self.placement.server_index(whole_key)
+        if self.nodes.len() == 1 { 0 } else { self.placement.server_index(whole_key) }
+    }
+
+    pub fn distribution_name(&self) -> &str {
+        self.distribution.as_deref().unwrap_or("modula")
     }
 
     /// With several servers, an error must say which one it is from.

@@ -13,6 +13,8 @@ use crate::outcome::Result;
 /// A search through many millions of keys may find nothing to say for a long time.
 const SEARCH_TIMEOUT: Duration = Duration::from_secs(600);
 const DELETES_PER_BATCH: usize = 256;
+const MAX_META_KEY_BYTES: usize = 250;
+pub const INCOMPLETE_REPLY: &str = "the server's reply lacks a flag that was asked for";
 
 pub type Stats = BTreeMap<String, String>;
 
@@ -96,29 +98,54 @@ impl Link {
         Ok(self.stats()?.contains_key("ebbcache_version"))
     }
 
-    /// Reads one item with these flags of `mg`, and without counting as a use of it.
+    /// Reads items with these flags of `mg`, and without counting as a use of them. `found` gets
+    /// the position, the flags and the value of each that is there.
+    pub fn peek_each(
+        &mut self,
+        keys: &[impl AsRef<[u8]>],
+        flags: &str,
+        mut found: impl FnMut(usize, Words, &[u8]) -> Result<()>,
+    ) -> Result<()> {
+        let flags = format!(" {}", format!("{flags} c u").trim_start());
+        self.send(&Vec::from_iter(
+            keys.iter().flat_map(|it| meta_line("mg", it.as_ref(), &flags)),
+        ))?;
+        let (mut give_backs, mut ended) = (Vec::new(), Ok(()));
+        for (at, key) in keys.iter().enumerate() {
+            self.receive(|response| {
+                let (flags, data) = match response {
+                    Response::MetaValue { flags, data } => (flags, data),
+                    Response::Line([b'H', b'D', flags @ ..]) => (Words(flags), &b""[..]),
+                    _ => return matches!(response, Response::Line([b'E', b'N', ..])).then_some(()),
+                };
+                // Also after `found` has failed, as it does when a reader has had enough.
+                give_backs.extend(give_back(key.as_ref(), flags));
+                if ended.is_ok() {
+                    ended = found(at, flags, data);
+                }
+                Some(())
+            })?;
+        }
+        self.run_all(&give_backs).and(ended)
+    }
+
+    /// Like [`Link::peek_each`], for one item.
     pub fn peek<T>(
         &mut self,
         key: &[u8],
         flags: &str,
-        read: impl FnOnce(Words, &[u8]) -> Option<T>,
+        read: impl Fn(Words, &[u8]) -> Option<T>,
     ) -> Result<Option<T>> {
-        self.send(&meta_line("mg", key, &format!(" {flags} c u")))?;
-        let mut give_backs = Vec::new();
-        let item = self.receive(|response| {
-            let (flags, data) = match response {
-                Response::MetaValue { flags, data } => (flags, data),
-                Response::Line([b'H', b'D', flags @ ..]) => (Words(flags), &b""[..]),
-                _ => return matches!(response, Response::Line([b'E', b'N', ..])).then_some(None),
-            };
-            give_backs.extend(give_back(key, flags));
-            read(flags, data).map(Some)
+        let mut item = None;
+        self.peek_each(&[key], flags, |_, flags, data| {
+            item = Some(read(flags, data).ok_or(INCOMPLETE_REPLY)?);
+            Ok(())
         })?;
-        self.run_all(&give_backs).map(|()| item)
+        Ok(item)
     }
 
     /// For commands whose one-line replies do not matter.
-    pub fn run_all(&mut self, lines: &[Vec<u8>]) -> Result<()> {
+    fn run_all(&mut self, lines: &[Vec<u8>]) -> Result<()> {
         self.send(&lines.concat())?;
         lines.iter().try_for_each(|_| self.receive(|_| Some(())))
     }
@@ -141,11 +168,16 @@ impl Link {
 }
 
 /// For a meta command: the key, and the flag that says that it is in base64 if it has to be.
-pub fn meta_key(key: &[u8]) -> (Vec<u8>, &'static str) {
+fn meta_key(key: &[u8]) -> (Vec<u8>, &'static str) {
     if is_plain(key) { (key.into(), "") } else { (BASE64_STANDARD.encode(key).into(), " b") }
 }
 
-pub fn meta_line(command: &str, key: &[u8], flags: &str) -> Vec<u8> {
+/// A binary key may be too long in base64.
+pub fn fits_a_meta_command(key: &[u8]) -> bool {
+    meta_key(key).0.len() <= MAX_META_KEY_BYTES
+}
+
+fn meta_line(command: &str, key: &[u8], flags: &str) -> Vec<u8> {
     let (key, key_flag) = meta_key(key);
     [command.as_bytes(), b" ", &key, key_flag.as_bytes(), flags.as_bytes(), b"\r\n"].concat()
 }
@@ -154,9 +186,17 @@ pub fn meta_flag(mut flags: Words<'_>, letter: u8) -> Option<&[u8]> {
     flags.find_map(|word| word.strip_prefix(&[letter]))
 }
 
+/// The seconds left, or -1 for ever. Never 0, which would be for ever to a write.
+pub fn meta_ttl(flags: Words) -> Option<i64> {
+    match meta_flag(flags, b't')? {
+        b"-1" => Some(-1),
+        left => unsigned::<i64>(left).map(|left| left.max(1)),
+    }
+}
+
 /// Reading a stale item wins the right to refill it, which a real client needs. This is the command
 /// that returns it.
-pub fn give_back(key: &[u8], flags: Words) -> Option<Vec<u8>> {
+fn give_back(key: &[u8], flags: Words) -> Option<Vec<u8>> {
     meta_flag(flags, b'W')?;
     Some(meta_line("md", key, &format!(" I C{}", unsigned::<u64>(meta_flag(flags, b'c')?)?)))
 }

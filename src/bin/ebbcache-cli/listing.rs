@@ -65,17 +65,37 @@ pub fn crawl(
 pub fn each_key(
     link: &mut Link,
     prefix: &[u8],
+    found: impl FnMut(Vec<u8>) -> Result<()>,
+) -> Result<()> {
+    if link.is_ebbcache()? {
+        return ebbcache_keys(link, prefix, found);
+    }
+    // All keys first, as memcached's crawler drops a slow reader and holds up others meanwhile.
+    let mut keys = Vec::new();
+    crawl(link, prefix, |listed| {
+        keys.push(listed.key);
+        Ok(())
+    })?;
+    keys.into_iter().try_for_each(found)
+}
+
+/// Like [`each_key`], in bounded memory. `found` must be quick.
+pub fn stream_keys(
+    link: &mut Link,
+    prefix: &[u8],
     mut found: impl FnMut(Vec<u8>) -> Result<()>,
 ) -> Result<()> {
-    if !link.is_ebbcache()? {
-        // All keys first, as memcached's crawler drops a slow reader and holds up others meanwhile.
-        let mut keys = Vec::new();
-        crawl(link, prefix, |listed| {
-            keys.push(listed.key);
-            Ok(())
-        })?;
-        return keys.into_iter().try_for_each(found);
+    match link.is_ebbcache()? {
+        true => ebbcache_keys(link, prefix, found),
+        false => crawl(link, prefix, |listed| found(listed.key)),
     }
+}
+
+fn ebbcache_keys(
+    link: &mut Link,
+    prefix: &[u8],
+    mut found: impl FnMut(Vec<u8>) -> Result<()>,
+) -> Result<()> {
     link.search("keys", prefix)?;
     while let Some(key) = link.receive(|response| match response {
         Response::Line(b"END") => Some(None),

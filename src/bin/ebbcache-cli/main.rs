@@ -4,6 +4,7 @@ mod arguments;
 mod commands;
 mod context;
 mod input;
+mod json_lines;
 mod keyboard;
 mod link;
 mod listing;
@@ -11,8 +12,10 @@ mod names;
 mod nearest;
 mod options;
 mod outcome;
+mod progress;
 mod screen;
 mod session;
+mod strays;
 
 use std::io::{self, IsTerminal, Write};
 use std::os::unix::ffi::OsStringExt;

@@ -47,11 +47,16 @@ impl Names {
         Some(key).filter(|key| *key != self.own_key(name))
     }
 
+    /// The name whose own key this is, if that is UTF-8.
+    pub fn exact_name(&self, key: &[u8]) -> Option<String> {
+        let name = if self.are_raw { key.into() } else { unescape(key) };
+        let is_own = is_plain(key) && self.own_key(&name) == key;
+        String::from_utf8(name).ok().filter(|_| is_own)
+    }
+
     /// The name whose own key this is, if that can be shown.
     pub fn own_name(&self, key: &[u8]) -> Option<String> {
-        let name = if self.are_raw { key.into() } else { unescape(key) };
-        let is_own = is_plain(key) && is_text(&name) && self.own_key(&name) == key;
-        String::from_utf8(name).ok().filter(|_| is_own)
+        self.exact_name(key).filter(|name| is_text(name.as_bytes()))
     }
 
     pub fn name(&self, key: &[u8]) -> String {

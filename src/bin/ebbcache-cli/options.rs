@@ -11,7 +11,8 @@ const USAGE: &str = "\
 Usage: ebbcache-cli [OPTION...] COMMAND [ARGUMENT...]
        ebbcache-cli [OPTION...] [HOST PORT]
 
-With no command it opens a prompt, or runs the commands on stdin.
+With no command it opens a prompt, or runs the commands on stdin. `help COMMAND` explains a
+command. A TIME is seconds, or has units: 90, 500ms, 5m, 1h30m, 7d.
 
 Exit code: 0 for success, 1 for a miss or an unmet condition, 2 for an error.";
 
@@ -20,11 +21,11 @@ const HOST: Flag = ("h", "host", "HOST", "the server's host, to go with -p; -h a
 #[rustfmt::skip]
 const FLAGS: &[Flag] = &[
     ("", "hash", "NAME", "with several servers (-s A,B): how keys are hashed (default)"),
-    ("", "distribution", "NAME", "modula, ketama, ketama_weighted or ketama_spy (modula)"),
+    ("", "distribution", "NAME", "modula, ketama, ketama_weighted, ketama_spy, pymemcache or dalli (modula)"),
     ("", "namespace", "NAME", "put NAME and a colon before every key"),
     ("", "raw-keys", "", "do not escape keys, for those of other clients that hold a backslash"),
     ("", "split", "", "store values of over 1,000,000 bytes in parts, and delete those with them"),
-    ("", "timeout", "SECONDS", "for connecting, reading and writing (2)"),
+    ("", "timeout", "TIME", "for connecting, reading and writing (2)"),
     ("", "help", "", "print this help"),
     ("V", "version", "", "print the version"),
 ];

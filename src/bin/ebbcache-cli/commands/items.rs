@@ -1,13 +1,17 @@
 //! The commands that change or read a single item, and `flush-all`.
 
 use std::io::{self, IsTerminal, Read};
+use std::time::{Duration, Instant};
 
 use ebbcache::client::{self, Client};
 
-use crate::arguments::{Arguments, number, seconds, ttl};
+use crate::arguments::{Arguments, number, time, ttl};
 use crate::context::Context;
+use crate::keyboard::Keyboard;
 use crate::outcome::{NOT_FOUND, Outcome, Result};
 use crate::screen::remark;
+
+const LONGEST_WAIT_PAUSE: Duration = Duration::from_millis(100);
 
 /// Tries the keys that the first argument may stand for, until `act` finds one.
 fn on_item<T>(
@@ -33,6 +37,25 @@ pub fn gets(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
     show(context, item.map(|item| item.value))
 }
 
+/// It polls, as a server may drop the events of a `watch`, and a proxy passes none.
+pub fn wait(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
+    let timeout = arguments.option("--timeout").map_or(Ok(Duration::MAX), time)?;
+    let (start, keyboard) = (Instant::now(), context.is_session.then(Keyboard::grab).flatten());
+    loop {
+        let left = timeout.saturating_sub(start.elapsed());
+        let value = on_item(context, arguments, |key| context.client.get(key))?;
+        if value.is_some() || left.is_zero() {
+            return show(context, value);
+        }
+        let pause = start.elapsed().clamp(Duration::from_millis(1), LONGEST_WAIT_PAUSE).min(left);
+        match &keyboard {
+            Some(keys) if keys.is_quit_pressed_within(pause) => return Ok(Outcome::not_found()),
+            Some(_) => {}
+            None => std::thread::sleep(pause),
+        }
+    }
+}
+
 pub fn get_and_touch(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
     let expiry = ttl(arguments.words[1])?;
     let value = on_item(context, arguments, |key| context.client.get_and_touch(key, expiry))?;
@@ -41,7 +64,7 @@ pub fn get_and_touch(context: &mut Context, arguments: &Arguments) -> Result<Out
 
 /// The client with the command's TTL and flags, and the value from word `at` or from stdin.
 fn prepare_write(context: &Context, arguments: &Arguments, at: usize) -> Result<(Client, Vec<u8>)> {
-    let expiry = arguments.option("--ttl").map(ttl).transpose()?.unwrap_or_default();
+    let expiry = arguments.ttl()?;
     let flags = arguments.option("--flags").map(number).transpose()?.unwrap_or(0);
     let mut value = Vec::new();
     match arguments.word(at) {
@@ -89,11 +112,26 @@ pub fn compare_and_swap(context: &mut Context, arguments: &Arguments) -> Result<
 
 pub fn count(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
     let amount = arguments.word(1).map_or(Ok(1), number)?;
-    let counted = on_item(context, arguments, |key| match arguments.syntax.name {
-        "incr" => context.client.incr(key, amount),
-        _ => context.client.decr(key, amount),
+    let start = arguments.option("--init").map(number).transpose()?;
+    if start.is_none() && arguments.has("--ttl") {
+        return Err(arguments.syntax.misuse("--ttl is for a new counter, so it needs --init"));
+    }
+    let (client, is_up) =
+        (context.client.expiring(arguments.ttl()?), arguments.syntax.name == "incr");
+    let counted = on_item(context, arguments, |key| match is_up {
+        true => client.incr(key, amount),
+        false => client.decr(key, amount),
     })?;
-    let Some(number) = counted else { return Ok(Outcome::not_found()) };
+    let own_key = context.names.own_key(arguments.words[0]);
+    let number = match (counted, start) {
+        (Some(number), _) => number,
+        (None, Some(start)) if is_up => client.incr_or_add(own_key, amount, start)?,
+        (None, Some(start)) => client.decr_or_add(own_key, amount, start)?,
+        (None, None) if context.is_session => return Ok(Outcome::not_found()),
+        (None, None) => {
+            return Ok(Outcome::Unmet(format!("{NOT_FOUND}; --init N starts a counter").into()));
+        }
+    };
     context.screen.line(number.to_string())?;
     Ok(Outcome::Shown)
 }
@@ -111,8 +149,7 @@ pub fn flush(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
             "flush-all would empty every namespace; to empty this one, use delete-prefix ''".into(),
         );
     }
-    let or_zero =
-        |word: Option<&[u8]>| word.map(seconds).transpose().map(Option::unwrap_or_default);
+    let or_zero = |word: Option<&[u8]>| word.map(time).transpose().map(Option::unwrap_or_default);
     context
         .client
         .flush_all_after(or_zero(arguments.word(0))?, or_zero(arguments.option("--stagger"))?)?;

@@ -1,6 +1,7 @@
 //! `keys` and `delete-prefix`.
 
 use std::collections::HashSet;
+use std::io::Write;
 
 use ebbcache::client::Key;
 use ebbcache::internal::{LEASE_PREFIX, Response, unsigned};
@@ -12,6 +13,7 @@ use crate::listing::each_key;
 use crate::names::{Names, Prefix, pattern_advice, spellings};
 use crate::outcome::{Outcome, Result};
 use crate::screen::complain;
+use crate::strays::Strays;
 
 /// For a prefix that has matched nothing. A star is nearly always meant as a pattern, where `?` and
 /// `[` are common in keys.
@@ -27,19 +29,23 @@ pub fn check_for_pattern(arguments: &Arguments) -> Result<()> {
 
 pub fn list(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
     let prefix = context.names.prefix(arguments.word(0).unwrap_or_default())?;
-    let Context { names, screen, nodes, .. } = context;
+    let mut strays = Strays::default();
     // Keys that are spelled out come last, when it is known which names other keys have.
     let (mut to_spell, mut taken, mut has_found_any) = (Vec::new(), HashSet::new(), false);
-    for node in nodes {
-        each_key(&mut Link::open(node)?, prefix.common(), |whole| {
+    for server in 0..context.nodes.len() {
+        each_key(&mut Link::open(&context.nodes[server])?, prefix.common(), |whole| {
+            let names = &context.names;
             let (key, matches) = (&whole[names.namespace.len()..], prefix.matches(names, &whole));
             has_found_any |= matches;
+            if matches {
+                strays.note(context, &whole, server);
+            }
             let Some(name) = names.own_name(key) else {
                 to_spell.extend(matches.then(|| key.to_vec()));
                 return Ok(());
             };
             if matches {
-                screen.line(&name)?;
+                context.screen.line(&name)?;
             }
             taken.extend(name.contains('\\').then_some(name));
             Ok(())
@@ -47,8 +53,10 @@ pub fn list(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
     }
     for key in &to_spell {
         let free = spellings(key).find(|name| !taken.contains(name));
-        screen.line(free.unwrap_or_else(|| names.name(key)))?;
+        context.screen.line(free.unwrap_or_else(|| context.names.name(key)))?;
     }
+    context.screen.out.flush()?;
+    strays.warn(context);
     if has_found_any {
         return Ok(Outcome::Shown);
     }

@@ -1,22 +1,20 @@
 //! `lock KEY -- COMMAND`.
 #![allow(unsafe_code)]
 
-use std::ffi::OsStr;
 use std::io::{self, IsTerminal};
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::os::unix::process::CommandExt;
 use std::process::{Child, Command};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use ebbcache::client::{Error, Lock};
-use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
 use signal_hook::iterator::Signals;
 
-use crate::arguments::{Arguments, seconds};
+use super::program;
+use crate::arguments::{Arguments, time};
 use crate::context::Context;
 use crate::outcome::{Outcome, Result};
 use crate::screen::{complain, remark, visible};
@@ -27,11 +25,9 @@ const DEFAULT_TTL: Duration = Duration::from_secs(30);
 const LEAST_TTL: Duration = Duration::from_secs(2);
 
 pub fn run(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
-    if context.is_session {
-        return Err("lock runs a program, so it works only from the shell's command line".into());
-    }
-    let ttl = arguments.option("--ttl").map_or(Ok(DEFAULT_TTL), seconds)?.max(LEAST_TTL);
-    let wait = arguments.option("--wait").map_or(Ok(Duration::MAX), seconds)?;
+    let command = program::command(context, arguments)?;
+    let ttl = arguments.option("--ttl").map_or(Ok(DEFAULT_TTL), time)?.max(LEAST_TTL);
+    let wait = arguments.option("--wait").map_or(Ok(Duration::MAX), time)?;
     let key = context.names.own_key(arguments.words[0]);
     let take = |wait| context.client.lock(&key, ttl, wait);
     let lock = match take(Duration::ZERO) {
@@ -42,7 +38,14 @@ pub fn run(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
         lock => lock,
     };
     let lock = match lock {
-        Err(Error::Contended) => return Ok(Outcome::Unmet("the lock is taken".into())),
+        Err(Error::Contended) => {
+            // Also for a script's log, as the command itself may exit with 1.
+            let name = visible(arguments.words[0]);
+            complain(&format!(
+                "the lock `{name}` is held by another process; the command was not run"
+            ));
+            return Ok(Outcome::Ran(1));
+        }
         lock => lock?,
     };
     if !lock.extend(ttl)? {
@@ -53,7 +56,7 @@ pub fn run(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
         .into_iter()
         .filter(|&signal| !is_ignored(signal));
     let signals = Signals::new(passed_on.chain([SIGCHLD]))?;
-    let (child, target) = start(&arguments.words[1..])?;
+    let (child, target) = start(command)?;
     let (stop, stopped) = mpsc::channel();
     let code = std::thread::scope(|scope| {
         let lock = &lock;
@@ -82,18 +85,13 @@ fn is_ignored(signal: i32) -> bool {
 }
 
 /// Also returns where signals for the program go.
-fn start(words: &[&[u8]]) -> Result<(Child, Pid)> {
-    let mut command = Command::new(OsStr::from_bytes(words[0]));
-    command.args(words[1..].iter().map(|word| OsStr::from_bytes(word)));
+fn start(mut command: Command) -> Result<(Child, Pid)> {
     // In a group of its own, signals reach its children too. But it could not use a terminal.
     let has_own_group = !io::stdin().is_terminal() && !io::stderr().is_terminal();
     if has_own_group {
         command.process_group(0);
     }
-    // SAFETY: between fork and exec, this makes one system call and touches no memory.
-    unsafe { command.pre_exec(|| Ok(set_pdeathsig(Signal::SIGTERM)?)) };
-    let child =
-        command.spawn().map_err(|error| format!("cannot run {}: {error}", visible(words[0])))?;
+    let child = program::spawn(&mut command)?;
     let id = child.id() as i32;
     Ok((child, Pid::from_raw(if has_own_group { -id } else { id })))
 }
@@ -117,9 +115,7 @@ fn renew(lock: &Lock, ttl: Duration, stopped: &mpsc::Receiver<()>, target: Pid) 
 fn supervise(mut child: Child, mut signals: Signals, target: Pid) -> Result<u8> {
     loop {
         if let Some(status) = child.try_wait()? {
-            return Ok(
-                status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8
-            );
+            return Ok(program::exit_code(status));
         }
         for signal in signals.wait().filter(|&signal| signal != SIGCHLD) {
             let _ = kill(target, Signal::try_from(signal)?);

@@ -1,85 +1,38 @@
-//! The table of commands.
+//! Finding, explaining and running a command.
 
+mod cached;
 mod dump;
+mod export;
 mod hot;
+mod import;
 mod inspect;
 mod items;
 mod keys;
+mod loader;
 mod lock;
 mod lookup;
+mod program;
 mod raw;
 mod restore;
 mod rows;
 mod status;
+mod table;
 mod top;
 mod usage;
 mod watch;
 
 use std::io::Write;
-use std::ops::RangeInclusive;
 
-use crate::arguments::{Arguments, Syntax};
+use crate::arguments::Arguments;
 use crate::context::Context;
 use crate::link::{Link, who_hung_up};
 use crate::nearest::nearest;
 use crate::outcome::{Outcome, Result};
 use crate::screen::visible;
 
-type Run = fn(&mut Context, &Arguments) -> Result<Outcome>;
+pub use table::{COMMANDS, Command};
 
-pub struct Command {
-    pub syntax: Syntax,
-    pub help: &'static str,
-    run: Run,
-}
-
-const fn command(
-    name: &'static str,
-    usage: &'static str,
-    words: RangeInclusive<usize>,
-    help: &'static str,
-    run: Run,
-) -> Command {
-    Command { syntax: Syntax { name, usage, words, is_verbatim: false }, help, run }
-}
-
-const MANY: usize = usize::MAX;
-const STORING: &str = "KEY [VALUE] [--ttl N] [--flags N]";
-
-#[rustfmt::skip]
-pub const COMMANDS: &[Command] = &[
-    command("get", "KEY...", 0..=MANY, "print a value; several, one a line", lookup::get),
-    command("gets", "KEY", 1..=1, "print `TOKEN FLAGS`, then the value", items::gets),
-    command("gat", "KEY SECONDS", 2..=2, "print a value, and give it a new TTL", items::get_and_touch),
-    command("set", STORING, 1..=2, "store VALUE, or else stdin", items::store),
-    command("add", STORING, 1..=2, "store it if the key is missing", items::store),
-    command("replace", STORING, 1..=2, "store it if the key is there", items::store),
-    command("cas", "KEY TOKEN [VALUE] [--ttl N] [--flags N]", 2..=3, "store it if unchanged since `gets`", items::compare_and_swap),
-    command("append", "KEY [VALUE]", 1..=2, "add to the end of a value", items::store),
-    command("prepend", "KEY [VALUE]", 1..=2, "add to the start of a value", items::store),
-    command("incr", "KEY [AMOUNT]", 1..=2, "count up, and print the number", items::count),
-    command("decr", "KEY [AMOUNT]", 1..=2, "count down, as far as 0", items::count),
-    command("touch", "KEY SECONDS", 2..=2, "set a new TTL; 0 is for ever", items::touch),
-    command("delete", "KEY...", 0..=MANY, "delete keys; also `del`", lookup::delete),
-    command("exists", "KEY...", 0..=MANY, "print how many of the keys are there", lookup::exists),
-    command("ttl", "KEY", 1..=1, "print the seconds left; -1 is for ever", inspect::ttl),
-    command("inspect", "KEY [--json]", 1..=1, "print an item's size, TTL and state", inspect::inspect),
-    command("keys", "[PREFIX]", 0..=1, "list keys, to pipe to get or delete", keys::list),
-    command("delete-prefix", "PREFIX", 1..=1, "delete keys, and print how many", keys::delete_prefix),
-    command("flush-all", "[SECONDS] [--stagger N]", 0..=1, "drop everything, now or later", items::flush),
-    command("lock", "KEY [--ttl N] [--wait N] -- COMMAND...", 2..=MANY, "run a program under a lock", lock::run),
-    command("dump", "[FILE]", 0..=1, "write all items to FILE or stdout", dump::run),
-    command("restore", "[FILE]", 0..=1, "store a dump from FILE or stdin", restore::run),
-    command("ping", "", 0..=0, "check that every server answers", status::ping),
-    command("version", "", 0..=0, "print each server's version", status::version),
-    command("stats", "[GROUP] [--json]", 0..=1, "print statistics; also `info`", status::stats),
-    command("top", "[--interval N] [--count N] [--json]", 0..=0, "show the load live; q quits", top::run),
-    command("hot", "[--json]", 0..=0, "print the busiest keys", hot::run),
-    command("usage", "[PREFIX] [--json]", 0..=1, "print what fills the memory, like du", usage::run),
-    command("watch", "[KIND...] [--prefix P] [--count N] [--json]", 0..=MANY, "print requests as they happen", watch::run),
-    command("raw", "WORD...", 1..=MANY, "send a protocol command: raw mg k t", raw::run).verbatim(),
-    command("help", "[COMMAND]", 0..=1, "list the commands", show_help),
-];
+const TIME_HELP: &str = "A TIME is seconds, or has units: 90, 500ms, 5m, 1h30m, 7d.";
 
 const ALIASES: [(&str, &str); 2] = [("del", "delete"), ("info", "stats")];
 
@@ -96,11 +49,12 @@ const FOREIGN_NAMES: &[(&str, &[&str])] = &[
     ("inspect", &["strlen", "type", "object", "size"]),
     ("keys", &["ls", "list", "scan"]),
     ("flush-all", &["clear", "flush", "flushdb"]),
-    ("dump", &["save", "bgsave", "backup", "export"]),
-    ("restore", &["load", "import"]),
+    ("dump", &["save", "bgsave", "backup"]),
+    ("restore", &["load"]),
     ("stats", &["dbsize", "config", "status"]),
     ("hot", &["hotkeys"]),
     ("usage", &["du", "memory", "bigkeys", "prefixes"]),
+    ("cached", &["cache", "memoize"]),
     ("watch", &["monitor", "tail"]),
     ("help", &["?", "h"]),
 ];
@@ -121,11 +75,6 @@ const PROTOCOL_ONLY: [&str; 12] = [
 ];
 
 impl Command {
-    const fn verbatim(mut self) -> Command {
-        self.syntax.is_verbatim = true;
-        self
-    }
-
     /// The words that it takes, if they are few.
     pub fn choices(&self) -> Vec<&'static str> {
         match self.syntax.name {
@@ -142,6 +91,26 @@ impl Command {
         let gap = if form.len() < WIDTH { String::new() } else { format!("\n  {:WIDTH$}", "") };
         format!("  {form:WIDTH$}{gap}{}\n", self.help)
     }
+
+    fn full_help(&self) -> String {
+        let Command { syntax, about, example, .. } = self;
+        let form = format!("{} {}", syntax.name, syntax.usage);
+        let time = if form.contains("TIME") { TIME_HELP } else { "" };
+        let about = wrapped(&format!("{about} {time}"));
+        format!("Usage: {}\n\n{about}\n\nExample:\n  ebbcache-cli {example}\n", form.trim_end())
+    }
+}
+
+fn wrapped(text: &str) -> String {
+    const WIDTH: usize = 79;
+    let mut lines: Vec<String> = Vec::new();
+    for word in text.split_whitespace() {
+        match lines.last_mut() {
+            Some(line) if line.len() + word.len() < WIDTH => *line += &format!(" {word}"),
+            _ => lines.push(word.into()),
+        }
+    }
+    lines.join("\n")
 }
 
 fn names() -> impl Iterator<Item = &'static str> {
@@ -186,7 +155,7 @@ pub fn help() -> String {
 }
 
 fn show_help(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
-    let one = arguments.word(0).map(known).transpose()?.map(Command::help_line);
+    let one = arguments.word(0).map(known).transpose()?.map(Command::full_help);
     let footer = if context.is_session {
         "Quote what has spaces: set user '{\"name\": \"Ada\"}'. Leave with quit or Ctrl-D.\n"
     } else {

@@ -1,4 +1,4 @@
-//! One Postgres table as a permanent cache. docs/client.md has its format.
+//! One Postgres table as a permanent cache.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -29,6 +29,27 @@ const EXPIRY: &str = "now() + make_interval(secs => $2)";
 const ITEM_COLUMNS: &str = "key, value, flags, cas, extract(epoch FROM expires_at - now())::float8";
 
 /// A cache in a Postgres table. Nothing is evicted, and items outlast restarts.
+///
+/// It opens up to 4 connections ([`Postgres::pool_size`]), without TLS, and replaces each after a
+/// minute. It may be called inside a tokio runtime. Connecting, and every call, ends within
+/// `connect_timeout` (5 s by default) times the number of hosts; [`Postgres::timeout`] sets another
+/// limit for calls. It reconnects as `Remote` does, but a read from a database that is down is an
+/// error. Its statements run at read committed, whatever the default is.
+///
+/// A delayed flush concerns only the items that are there at the time of the call. Writes delete
+/// expired rows now and then.
+///
+/// # The table
+///
+/// Its comment, `ebbcache format 1`, names its format. A table with any other comment is refused.
+///
+/// | column | type | holds |
+/// | --- | --- | --- |
+/// | `key` | `bytea`, the primary key | the escaped key |
+/// | `value` | `bytea` | |
+/// | `flags` | `bigint` | 32 bits |
+/// | `cas` | `bigint`, an identity | a new number for each change of the value |
+/// | `expires_at` | `timestamptz` | null for never |
 #[derive(Clone)]
 pub struct Postgres {
     database: Arc<Database>,
@@ -52,8 +73,15 @@ impl Postgres {
     /// Connects without TLS, and creates the table unless it is there.
     ///
     /// `parameters` is a `postgresql://` URL or `KEY=VALUE` pairs, and must name a host.
-    /// docs/client.md lists the keys. `table` is one name, taken literally; the schema comes from
-    /// the search path.
+    /// `table` is one name, taken literally; the schema comes from the search path.
+    ///
+    /// | of psql's forms | work | do not |
+    /// | --- | --- | --- |
+    /// | the whole | `KEY=VALUE` pairs; a `postgresql://` or `postgres://` URL | a bare database name; `PG*` variables, `.pgpass` and service files are not read |
+    /// | the host | a name, an address or a socket's folder; several, but one that hangs after accepting uses up the limit | none given |
+    /// | keys | `host`, `hostaddr`, `port`, `user`, `password`, `dbname`, `options`, `application_name`, `connect_timeout`, `tcp_user_timeout`, `keepalives`, `keepalives_idle`, `keepalives_interval`, `load_balance_hosts`, `channel_binding` (not `require`), `sslnegotiation=postgres`, and the two below | any other |
+    /// | `sslmode` | `disable`, `prefer` | `allow`, `require`, `verify-ca`, `verify-full` |
+    /// | `target_session_attrs` | `any`, `read-write`, `read-only` | `primary`, `standby`, `prefer-standby` |
     pub fn connect(parameters: &str, table: &str) -> Result<Postgres> {
         if table.is_empty() || table.len() > MAX_NAME_BYTES || table.contains('\0') {
             return Err(Error::Invalid(

@@ -1,4 +1,17 @@
-//! The format of `dump`, which docs/shell.md describes. It depends on nothing else in this program.
+//! The format of `dump`, version 1. It depends on nothing else in this program.
+//!
+//! Lines end in LF, and values are raw bytes:
+//!
+//! ```text
+//! ebbcache-dump 1 EXPECTED_COUNT
+//! ITEM KEY FLAGS EXPIRES LENGTH CHECKSUM
+//! VALUE
+//! END COUNT
+//! ```
+//!
+//! `KEY` is percent-encoded. `EXPIRES` is a Unix time, or 0. `CHECKSUM` is the CRC-32, in eight hex
+//! digits, of the text `KEY FLAGS EXPIRES LENGTH` and then the value. Blank lines around a dump do no
+//! harm, and another dump may follow it.
 
 use std::io::{self, BufRead, Read, Write};
 

@@ -11,29 +11,23 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::time::SystemTime;
 
-use ebbcache::internal::{Response, Words, unsigned};
-use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
-use nix::sys::stat::fstat;
+use ebbcache::internal::{Words, unsigned};
+use indicatif::ProgressBar;
 
 use crate::arguments::Arguments;
 use crate::context::Context;
-use crate::link::{Link, give_back, meta_flag, meta_key, meta_line};
+use crate::link::{INCOMPLETE_REPLY, Link, fits_a_meta_command, meta_flag};
 use crate::listing::{Listed, crawl};
 use crate::outcome::{Outcome, Result};
+use crate::progress;
 use crate::screen::remark;
+use crate::strays::Strays;
 use format::{Record, Writer};
 
 const BATCH_ITEMS: usize = 256;
-const MAX_META_KEY_BYTES: usize = 250;
 
 pub fn unix_now() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
-}
-
-/// It shows only where stderr is a terminal.
-pub fn progress_bar(label: &'static str, items: u64) -> Result<ProgressBar> {
-    let style = ProgressStyle::with_template("{prefix} {wide_bar} {human_pos}/{human_len} items")?;
-    Ok(ProgressBar::new(items).with_style(style).with_prefix(label))
 }
 
 /// None for stdin or stdout.
@@ -42,7 +36,7 @@ pub fn file_argument<'a>(arguments: &Arguments<'a>) -> Option<&'a Path> {
 }
 
 pub fn run(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
-    let progress = progress_bar("dumping", 0)?;
+    let progress = progress::of_items("dumping", 0)?;
     let counts = match file_argument(arguments) {
         Some(path) => {
             replace_file(path, |file| write_dump(context, file, &progress)).map_err(|error| {
@@ -56,18 +50,20 @@ pub fn run(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
             Err("a dump is binary, so send it to a file or a pipe: dump FILE".into())
         }
         None => {
-            // At a pipe's other end is most likely `restore`, which draws a bar of its own.
-            if fstat(io::stdout()).is_ok_and(|stat| stat.st_mode & libc::S_IFMT == libc::S_IFIFO) {
-                progress.set_draw_target(ProgressDrawTarget::hidden());
-            }
+            progress::hide_if_piped(&progress);
             write_dump(context, io::stdout(), &progress)
         }
     };
     progress.finish_and_clear();
-    let Counts { dumped, unreachable } = counts?;
+    let Counts { dumped, unreachable, strays } = counts?;
     if !progress.is_hidden() {
         remark(&format!("dumped {dumped} items"));
     }
+    strays.warn(context);
+    report_unreachable(unreachable)
+}
+
+pub fn report_unreachable(unreachable: usize) -> Result<Outcome> {
     match unreachable {
         0 => Ok(Outcome::Shown),
         _ => Err(format!(
@@ -100,39 +96,39 @@ fn replace_file<T>(path: &Path, write: impl FnOnce(&File) -> Result<T>) -> Resul
 struct Counts {
     dumped: u64,
     unreachable: usize,
+    strays: Strays,
 }
 
 fn write_dump(context: &Context, out: impl Write, progress: &ProgressBar) -> Result<Counts> {
     // All keys first, as memcached's crawler can hold up the reads of the keys that it lists.
-    let mut listings = Vec::new();
-    for mut link in context.links()? {
+    let (mut listings, mut strays) = (Vec::new(), Strays::default());
+    for (server, mut link) in context.links()?.into_iter().enumerate() {
         let mut listing = Vec::new();
         crawl(&mut link, &context.names.namespace, |listed| {
+            strays.note(context, &listed.key, server);
             listing.push(listed);
             Ok(())
         })?;
         listings.push(listing);
     }
-    drop_strays(&mut listings, context);
+    drop_old_copies(&mut listings, context);
     let expected = listings.iter().map(Vec::len).sum::<usize>() as u64;
     progress.set_length(expected);
     let mut writer = Writer::start(BufWriter::with_capacity(1 << 16, out), expected)?;
     let mut unreachable = 0;
     for (node, mut listing) in context.nodes.iter().zip(listings) {
-        unreachable += listing
-            .extract_if(.., |listed| meta_key(&listed.key).0.len() > MAX_META_KEY_BYTES)
-            .count();
+        unreachable += listing.extract_if(.., |listed| !fits_a_meta_command(&listed.key)).count();
         let mut link = Link::open(node)?;
         for batch in listing.chunks(BATCH_ITEMS) {
             dump_batch(&mut link, batch, &mut writer)?;
             progress.inc(batch.len() as u64);
         }
     }
-    Ok(Counts { dumped: writer.finish()?, unreachable })
+    Ok(Counts { dumped: writer.finish()?, unreachable, strays })
 }
 
 /// After a change of servers, a key may have an old copy on one where it no longer belongs.
-fn drop_strays(listings: &mut [Vec<Listed>], context: &Context) {
+fn drop_old_copies(listings: &mut [Vec<Listed>], context: &Context) {
     if listings.len() == 1 {
         return;
     }
@@ -152,23 +148,19 @@ fn drop_strays(listings: &mut [Vec<Listed>], context: &Context) {
 }
 
 fn dump_batch(link: &mut Link, batch: &[Listed], writer: &mut Writer<impl Write>) -> Result<()> {
-    let requests = batch.iter().flat_map(|listed| meta_line("mg", &listed.key, " v f t c u"));
-    link.send(&requests.collect::<Vec<_>>())?;
-    let mut give_backs = Vec::new();
-    for listed in batch {
-        let record = link.receive(|response| {
-            let Response::MetaValue { flags, data } = response else {
-                return matches!(response, Response::Line([b'E', b'N', ..])).then_some(None);
-            };
-            give_backs.extend(give_back(&listed.key, flags));
-            // Restored, a stale item or the stand-in for one being computed would pass as good.
-            let has = |letter| meta_flag(flags, letter).is_some();
-            let is_unfit = has(b'X') || (has(b'Z') && data.is_empty());
-            if is_unfit { Some(None) } else { to_record(listed, flags, data).map(Some) }
-        })?;
-        record.iter().try_for_each(|record| writer.write(record))?;
-    }
-    link.run_all(&give_backs)
+    let keys = Vec::from_iter(batch.iter().map(|listed| &listed.key));
+    link.peek_each(&keys, "v f t", |at, flags, data| {
+        if !is_unfit(flags, data) {
+            writer.write(&to_record(&batch[at], flags, data).ok_or(INCOMPLETE_REPLY)?)?;
+        }
+        Ok(())
+    })
+}
+
+/// In a copy, a stale item or the stand-in for one being computed would pass as good.
+pub fn is_unfit(flags: Words, data: &[u8]) -> bool {
+    let has = |letter| meta_flag(flags, letter).is_some();
+    has(b'X') || (has(b'Z') && data.is_empty())
 }
 
 fn to_record(listed: &Listed, flags: Words, data: &[u8]) -> Option<Record> {

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use self::figures::Figures;
 use self::view::{ServerRow, Trends, draw, table};
 use super::hot::HotKeys;
-use crate::arguments::{Arguments, number, seconds};
+use crate::arguments::{Arguments, number, time};
 use crate::context::Context;
 use crate::keyboard::Keyboard;
 use crate::link::{Link, Stats, who_hung_up};
@@ -75,7 +75,7 @@ impl Watched<'_> {
 }
 
 pub fn run(context: &mut Context, arguments: &Arguments) -> Result<Outcome> {
-    let interval = arguments.option("--interval").map_or(Ok(Duration::from_secs(1)), seconds)?;
+    let interval = arguments.option("--interval").map_or(Ok(Duration::from_secs(1)), time)?;
     let interval = interval.max(LEAST_INTERVAL);
     let frames: u64 = arguments.option("--count").map_or(Ok(u64::MAX), number)?;
     let Context { nodes, names, screen, .. } = context;
