@@ -64,6 +64,9 @@ fn main() -> io::Result<()> {
                 let is_get = input[key] == b'g';
                 output.extend_from_slice(if is_get { hit.as_bytes() } else { b"STORED\r\n" });
             }
+            if input[..len] == *b"stats\r\n" {
+                output.extend_from_slice(b"END\r\n");
+            }
             replies.push((token.0, start..output.len()));
         }
         for (stream, reply) in replies.drain(..) {

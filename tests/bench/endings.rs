@@ -1,13 +1,13 @@
 //! Runs that do not reach their end.
 
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::process::Child;
 
 use ebbcache::TestServer;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use crate::{Ran, run, spawn};
+use crate::{Ran, run, serve, spawn};
 
 /// Returns once its progress line shows replies.
 fn under_way(server: &TestServer) -> Child {
@@ -43,5 +43,24 @@ fn a_server_that_turns_connections_away_is_quoted() {
         let server = TestServer::with_flags(&["-c", "20"]).unwrap();
         let ran = run(server.address(), &format!("-c 40 -t 600 {flags}"), b"");
         assert!(ran.code == 2 && ran.errors.contains("Too many open connections"), "{ran:?}");
+    }
+}
+
+#[test]
+fn a_server_of_another_protocol_gets_no_figures() {
+    for reply in ["HTTP/1.1 400 Bad Request\r\n\r\n", "-ERR syntax error\r\n-ERR unknown\r\n"] {
+        let address = serve(move |mut stream| {
+            while stream.read(&mut [0; 4096])? > 0 {
+                stream.write_all(reply.repeat(200).as_bytes())?;
+            }
+            Ok(())
+        });
+        for flags in ["", "--no-prefill", "--protocol binary", "--no-prefill --rate 9", "--sweep"] {
+            let ran = run(address, &format!("-c 1 -k 5 {flags}"), b"");
+            assert!(ran.code == 2 && ran.errors.contains(&reply[..12]), "{ran:?}");
+            assert!(!ran.out.contains("/s") && !ran.out.contains("inf"), "{ran:?}");
+        }
+        let report = run(address, "-c 1 -k 5 --json", b"").report();
+        assert!(report["requests_per_second"].is_f64(), "{report}");
     }
 }

@@ -1,10 +1,16 @@
 //! `ebbcache-bench` as a script would run it.
 
+mod delays;
 mod endings;
+mod resp;
+mod sweep;
 mod udp;
 
-use std::io::Write;
+use std::io::{self, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::process::{Child, Command, Stdio};
+use std::sync::Arc;
+use std::thread;
 
 use ebbcache::TestServer;
 use ebbcache::client::Client;
@@ -47,6 +53,19 @@ fn run(server: impl ToString, flags: &str, input: &[u8]) -> Ran {
     // It may have ended already.
     let _ = child.stdin.take().unwrap().write_all(input);
     Ran::of(child)
+}
+
+/// Starts a server that runs `talk` for each connection.
+fn serve(talk: impl Fn(&TcpStream) -> io::Result<()> + Send + Sync + 'static) -> SocketAddr {
+    let (listener, talk) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(talk));
+    let address = listener.local_addr().unwrap();
+    thread::spawn(move || {
+        for stream in listener.incoming().flatten() {
+            let talk = talk.clone();
+            thread::spawn(move || stream.set_nodelay(true).and_then(|()| talk(&stream)));
+        }
+    });
+    address
 }
 
 fn run_on_a_new_server(flags: &str, input: &[u8]) -> Ran {
@@ -113,9 +132,9 @@ fn twitters_operations_do_in_every_protocol_what_they_say() {
         let flags = format!("--json --trace - -d 4 --protocol {protocol}");
         let ran = run(server.address(), &flags, trace.as_bytes());
         assert_eq!(ran.figures("requests hits misses sets"), [0, 21, 3, 3, 6], "{protocol}");
-        let mut stream = std::net::TcpStream::connect(server.address()).unwrap();
+        let mut stream = TcpStream::connect(server.address()).unwrap();
         write!(stream, "mg log:{:026} s t\r\nmg num:{:026} v\r\nquit\r\n", 1, 2).unwrap();
-        let left = std::io::read_to_string(stream).unwrap();
+        let left = io::read_to_string(stream).unwrap();
         let ttl: u32 = left.strip_prefix("HD s9 t").expect(&left)[..3].parse().unwrap();
         assert!((500..=600).contains(&ttl) && left.ends_with("VA 3\r\n110\r\n"), "{left}");
     }
@@ -188,4 +207,33 @@ fn no_column_of_a_trace_is_passed_over_in_silence() {
         run_on_a_new_server("--trace -", b"time,key,colour,method\n1,a,red,set\n2,a,red,get\n");
     assert_eq!(ran.figures("hits misses"), [0, 1, 0]);
     assert!(ran.errors.contains(r#"not used: "time", "colour";"#), "{ran:?}");
+}
+
+#[test]
+fn json_names_the_programs_and_the_machine() {
+    for protocol in ["text", "binary"] {
+        let report = run_on_a_new_server(&format!("-k 1 -n 1 --protocol {protocol}"), b"").report();
+        for (side, program) in [("generator", "ebbcache-bench"), ("server", "ebbcache")] {
+            let named = json!([report[side]["program"], report[side]["version"]]);
+            assert_eq!(named, json!([program, env!("CARGO_PKG_VERSION")]));
+        }
+        let machine = &report["machine"];
+        assert!(machine["cores"].as_u64() >= Some(1) && machine["kernel"].is_string(), "{machine}");
+    }
+}
+
+#[test]
+fn the_histogram_has_every_request_and_agrees_with_the_report() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let flags = format!("-k 9 -n 1000 --histogram {}", file.path().display());
+    let latency = &run_on_a_new_server(&flags, b"").report()["latency_us"];
+    let text = std::fs::read_to_string(file).unwrap();
+    assert!(text.starts_with("       Value     Percentile TotalCount 1/(1-Percentile)\n\n"));
+    let numbers = |line: &str| line.split_whitespace().map(|it| it.parse().unwrap()).collect();
+    let rows: Vec<Vec<f64>> =
+        text.lines().skip(2).filter(|line| !line.starts_with("#[")).map(numbers).collect();
+    let median = rows.iter().find(|row| row[1] == 0.5).unwrap();
+    assert_eq!(json!([median[0], median[3]]), json!([latency["p50"], 2.0]));
+    assert_eq!(json!(rows.last()), json!([latency["max"], 1.0, 1000.0]));
+    assert!(rows.is_sorted() && text.contains("Total count    =         1000]"), "{text}");
 }

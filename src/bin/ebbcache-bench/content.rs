@@ -54,7 +54,10 @@ fn key_digits(request: &Request) -> [u8; KEY_DIGITS] {
 #[inline]
 pub fn push_key(out: &mut Vec<u8>, request: &Request) {
     out.extend_from_slice(key_prefix(request));
-    out.resize(out.len() + usize::from(request.key_len) - 4 - KEY_DIGITS, b'0');
+    let end = out.len() + usize::from(request.key_len) - 4 - KEY_DIGITS;
+    // Most keys need no more zeros, and a copy of known size needs no call to `memset`.
+    out.extend_from_slice(&[b'0'; 16]);
+    out.resize(end, b'0');
     out.extend_from_slice(&key_digits(request));
 }
 

@@ -11,9 +11,10 @@ use mio::{Events, Interest, Poll, Token};
 use crate::content::{Content, mix};
 use crate::ledger::Ledger;
 use crate::link::{Link, READ_BYTES};
-use crate::options::{Options, Plan};
+use crate::options::{Options, Plan, Protocol};
 use crate::progress::Progress;
 use crate::request::Request;
+use crate::schedule::{Next, Schedule};
 use crate::tally::Tally;
 use crate::wire::Wire;
 use crate::workload::Workload;
@@ -23,6 +24,8 @@ const SILENCE_LIMIT: Duration = Duration::from_secs(10);
 const TICK: Duration = Duration::from_millis(100);
 /// At a fixed rate, requests beyond this wait in the schedule, with their latency running.
 const MOST_OUTSTANDING: u64 = 10_000;
+/// So do those beyond this many bytes of values, once each connection has a batch under way.
+const MOST_OUTSTANDING_BYTES: u64 = 256 << 20;
 
 /// Why a run ended before its time.
 pub enum Stop {
@@ -42,6 +45,7 @@ fn silence() -> io::Error {
 
 pub struct Engine<'a, L> {
     options: &'a Options,
+    protocol: Protocol,
     /// The number of a signal that asks for the end, or 0.
     signal: &'a AtomicUsize,
     poll: Poll,
@@ -56,6 +60,7 @@ struct Run<'a, L> {
     /// Commands from the workload so far, and the most that there may be.
     issued: u64,
     limit: u64,
+    most_outstanding: u64,
     last_reply: Duration,
     buffer: Vec<u8>,
     command: Vec<Request>,
@@ -64,29 +69,38 @@ struct Run<'a, L> {
 }
 
 impl<'a, L: Link> Engine<'a, L> {
-    pub fn new(links: Vec<L>, options: &'a Options, signal: &'a AtomicUsize) -> io::Result<Self> {
+    pub fn new(
+        links: Vec<L>,
+        protocol: Protocol,
+        options: &'a Options,
+        signal: &'a AtomicUsize,
+    ) -> io::Result<Self> {
         let poll = Poll::new()?;
         for (token, link) in links.iter().enumerate() {
             let source = &mut SourceFd(&link.as_fd().as_raw_fd());
             let interest = Interest::READABLE | Interest::WRITABLE;
             poll.registry().register(source, Token(token), interest)?;
         }
-        Ok(Engine { options, signal, poll, links })
+        Ok(Engine { options, protocol, signal, poll, links })
     }
 
     /// The tally is good also when the run stops early.
     pub fn run(
         &mut self,
-        phase: &'static str,
+        phase: &str,
         workload: &mut Workload,
         plan: &Plan,
     ) -> (Tally, Option<Stop>) {
-        let wire = Wire { protocol: self.options.protocol, content: Content::new() };
+        let wire = Wire { protocol: self.protocol, content: Content::new() };
+        let progress = Progress::new(phase, self.options);
+        let by_bytes = MOST_OUTSTANDING_BYTES / u64::from(*self.options.value_bytes.end()).max(1);
+        let batches = (plan.depth * self.links.len()) as u64;
         let mut run = Run {
             links: &mut self.links,
             plan,
             issued: 0,
             limit: plan.requests.into_iter().chain(workload.remaining()).min().unwrap_or(u64::MAX),
+            most_outstanding: by_bytes.max(batches).min(MOST_OUTSTANDING),
             last_reply: Duration::ZERO,
             buffer: vec![0; READ_BYTES],
             command: Vec::new(),
@@ -97,16 +111,19 @@ impl<'a, L: Link> Engine<'a, L> {
                 fills_misses: workload.fills_misses(),
                 tally: Tally::new(),
                 outstanding: 0,
+                last_read_nanos: 0,
+                last_look_nanos: plan.rate.map(|_| 0),
                 filling: Default::default(),
                 to_fill: Vec::new(),
                 start: Instant::now(),
             },
             workload,
         };
-        let stop = run.drive(&mut self.poll, self.signal, Progress::new(phase, self.options)).err();
+        let stop = run.drive(&mut self.poll, self.signal, progress).err();
+        run.ledger.tally.issued = run.issued;
         // The wait for a server that is gone is no part of its rate.
         run.ledger.tally.elapsed = match stop {
-            Some(Stop::Failure(_)) => run.last_reply,
+            Some(Stop::Failure(_)) => Duration::from_nanos(run.ledger.last_read_nanos),
             _ => run.ledger.start.elapsed(),
         };
         (run.ledger.tally, stop)
@@ -126,11 +143,10 @@ impl<L: Link> Run<'_, L> {
     ) -> Result<(), Stop> {
         let mut events = Events::with_capacity(self.links.len());
         let (mut last_event, mut last_tick) = (Duration::ZERO, Duration::ZERO);
+        let mut schedule = self.plan.rate.map(Schedule::new);
         (0..self.links.len()).try_for_each(|link| self.resume(link))?;
         while self.ledger.outstanding > 0 || self.issued < self.limit {
-            let until_due = self.plan.rate.map_or(Ok(TICK), |rate| self.issue_due(rate))?;
-            // Sleeping is too coarse for a short wait, and would count as the server's latency.
-            let timeout = TICK.min(until_due.saturating_sub(Duration::from_millis(2)));
+            let timeout = schedule.as_mut().map_or(Ok(TICK), |it| self.issue_due(it))?;
             let timeout = if self.plan.spins { Duration::ZERO } else { timeout };
             let before = self.now();
             let polled = poll.poll(&mut events, Some(timeout));
@@ -143,7 +159,9 @@ impl<L: Link> Run<'_, L> {
             }
             let now = self.now();
             self.ledger.tally.waited += now - before;
-            if self.plan.duration.is_some_and(|duration| now >= duration) {
+            if let Some(duration) = self.plan.duration.filter(|&duration| now >= duration) {
+                let due = self.plan.rate.map_or(0, |rate| (rate * duration.as_secs_f64()) as u64);
+                self.ledger.tally.unsent += due.min(self.limit).saturating_sub(self.issued);
                 self.limit = self.issued;
             }
             if !events.is_empty() || self.ledger.outstanding == 0 {
@@ -161,6 +179,9 @@ impl<L: Link> Run<'_, L> {
                     self.last_reply = now;
                 }
                 self.resume(link)?;
+            }
+            if let Some(last_look) = &mut self.ledger.last_look_nanos {
+                *last_look = before.as_nanos() as u64;
             }
             if now - last_tick >= TICK {
                 last_tick = now;
@@ -187,20 +208,29 @@ impl<L: Link> Run<'_, L> {
         })
     }
 
-    /// Sends a few of the requests whose time has come, and returns how long it is until the next.
-    fn issue_due(&mut self, rate: f64) -> io::Result<Duration> {
+    /// Sends a few of the batches whose time has come, and returns how long the loop may sleep.
+    fn issue_due(&mut self, schedule: &mut Schedule) -> io::Result<Duration> {
+        let depth = self.plan.depth as u64;
         for _ in 0..4 {
-            let (due, now) = (Duration::from_secs_f64(self.issued as f64 / rate), self.now());
             if self.issued >= self.limit {
-                return Ok(Duration::MAX);
-            } else if self.ledger.outstanding >= MOST_OUTSTANDING {
-                self.ledger.tally.was_held_back = true;
-                return Ok(Duration::MAX);
-            } else if due > now {
-                return Ok(due - now);
+                break;
             }
-            self.ledger.tally.lateness.saturating_record((now - due).as_nanos() as u64);
-            self.issue(self.issued as usize % self.links.len(), 1, due)?;
+            let is_server_full = self.ledger.outstanding >= self.most_outstanding;
+            match schedule.next(self.issued, self.now(), is_server_full) {
+                Next::Send { since, lateness } => {
+                    self.ledger.tally.sent_late.saturating_record(lateness.as_nanos() as u64);
+                    self.issue((self.issued / depth) as usize % self.links.len(), depth, since)?;
+                }
+                // Waking up is too coarse for a short wait, and would add to a reply's latency.
+                Next::Wait(time) if self.ledger.outstanding == 0 => {
+                    return Ok(TICK.min(time.saturating_sub(Duration::from_millis(2))));
+                }
+                Next::Wait(_) => break,
+                Next::HeldBack => {
+                    self.ledger.tally.was_held_back = true;
+                    break;
+                }
+            }
         }
         Ok(Duration::ZERO)
     }
@@ -218,12 +248,12 @@ impl<L: Link> Run<'_, L> {
     }
 
     /// Sends the sets that misses call for, and up to `count` commands from the workload.
-    fn issue(&mut self, link: usize, count: u64, due: Duration) -> io::Result<()> {
-        let (count, due_nanos) = (count.min(self.limit - self.issued), due.as_nanos() as u64);
+    fn issue(&mut self, link: usize, count: u64, since: Duration) -> io::Result<()> {
+        let (count, since_nanos) = (count.min(self.limit - self.issued), since.as_nanos() as u64);
         self.issued += count;
         self.ledger.outstanding += count + self.ledger.to_fill.len() as u64;
         while let Some(fill) = self.ledger.to_fill.pop() {
-            self.links[link].queue(&[fill], due_nanos, &mut self.ledger);
+            self.links[link].queue(&[fill], since_nanos, &mut self.ledger);
         }
         for _ in 0..count {
             self.workload.next_command(&mut self.command);
@@ -232,7 +262,7 @@ impl<L: Link> Run<'_, L> {
                 chosen = mix(self.command[0].key) as usize % self.links.len();
                 self.to_send.extend((chosen != link).then_some(chosen));
             }
-            self.links[chosen].queue(&self.command, due_nanos, &mut self.ledger);
+            self.links[chosen].queue(&self.command, since_nanos, &mut self.ledger);
         }
         self.send(link)?;
         while let Some(other) = self.to_send.pop() {

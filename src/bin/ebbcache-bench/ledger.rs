@@ -17,8 +17,8 @@ pub struct Awaited {
 }
 
 struct Command {
-    /// When it was due, since the start of the run.
-    due_nanos: u64,
+    /// Where its latency starts, since the start of the run.
+    since_nanos: u64,
     /// How many entries of [`Awaited::keys`] are still its own.
     keys: u32,
     operation: Operation,
@@ -26,9 +26,9 @@ struct Command {
 
 impl Awaited {
     #[inline]
-    pub fn push(&mut self, requests: &[Request], due_nanos: u64) {
+    pub fn push(&mut self, requests: &[Request], since_nanos: u64) {
         let (keys, operation) = (requests.len() as u32, requests[0].operation);
-        self.commands.push_back(Command { due_nanos, keys, operation });
+        self.commands.push_back(Command { since_nanos, keys, operation });
         requests.iter().for_each(|request| self.keys.push_back(*request));
     }
 
@@ -44,6 +44,10 @@ pub struct Ledger<'a> {
     pub start: Instant,
     pub tally: Tally,
     pub outstanding: u64,
+    /// When the last bytes came, since the start.
+    pub last_read_nanos: u64,
+    /// At a fixed rate, a time at which the replies that are being read had not come yet.
+    pub last_look_nanos: Option<u64>,
     /// Keys that missed, whose set is not answered yet. Another miss on one counts as a hit, as an
     /// application would wait for the fill; otherwise pipelining would add misses.
     pub filling: HashSet<u64, ahash::RandomState>,
@@ -61,16 +65,23 @@ impl Ledger<'_> {
     /// Takes the whole replies at the start of `input`, and returns their length.
     pub fn take_replies(&mut self, input: &[u8], awaited: &mut Awaited) -> io::Result<usize> {
         let (now_nanos, mut rest) = (self.start.elapsed().as_nanos() as u64, input);
-        loop {
+        self.last_read_nanos = now_nanos;
+        while !rest.is_empty() {
             let garbled = |what| io::Error::other(format!("the server {what}: {}", quoted(rest)));
             let parsed = self.wire.parse(rest).map_err(|what| garbled(format!("sent {what}")))?;
             let Some((answer, len)) = parsed else { break };
             let Some(command) = awaited.commands.front_mut() else {
                 return Err(garbled("said, without being asked".into()));
             };
+            if matches!(answer, Answer::ListOf(len) if len != command.keys) {
+                return Err(garbled("sent a list of the wrong length".into()));
+            }
             if self.note_answer(answer, &rest[..len], command, &mut awaited.keys) {
-                let latency = now_nanos.saturating_sub(command.due_nanos);
+                let latency = now_nanos.saturating_sub(command.since_nanos);
                 self.tally.latencies[kind(command.operation)].saturating_record(latency);
+                if let Some(last_look) = self.last_look_nanos {
+                    self.tally.read_late.saturating_record(latency.min(now_nanos - last_look));
+                }
                 self.outstanding -= 1;
                 awaited.commands.pop_front();
             }
@@ -115,20 +126,31 @@ impl Ledger<'_> {
                 self.note_hit(found, value);
                 return false;
             }
-            (Answer::Hit(value), Operation::Get) => self.note_hit(own_keys.next(), value),
+            (Answer::Hit(value), Operation::Get) => {
+                self.note_hit(own_keys.next(), value);
+                return command.keys == 0;
+            }
+            (Answer::Miss, Operation::Get) => {
+                own_keys.take(1).for_each(|request| self.note_miss(request));
+                return command.keys == 0;
+            }
+            (Answer::ListOf(_), Operation::Get) => return false,
             (Answer::End, Operation::Get) => own_keys.for_each(|request| self.note_miss(request)),
             (answer, operation) => {
                 match (answer, operation) {
                     (Answer::Other(words), _) => self.tally.note_error(words),
-                    (Answer::Listed { .. } | Answer::Hit(_) | Answer::End, _)
-                    | (_, Operation::Get)
-                    | (Answer::Declined, Operation::Set) => self.tally.note_error(reply),
+                    (_, Operation::Get) | (Answer::Declined, Operation::Set) => {
+                        self.tally.note_error(reply)
+                    }
                     (Answer::Done, _) if kind(operation) == kind(Operation::Set) => {
                         self.tally.sets += 1
                     }
                     (Answer::Done | Answer::Declined, _) => {}
+                    _ => self.tally.note_error(reply),
                 }
-                own_keys.for_each(|request| _ = self.filling.remove(&request.key));
+                own_keys
+                    .filter(|_| self.fills_misses)
+                    .for_each(|request| _ = self.filling.remove(&request.key));
             }
         }
         true

@@ -10,16 +10,16 @@ use crate::tally::Tally;
 
 const LINE_INTERVAL: Duration = Duration::from_secs(1);
 
-pub struct Progress {
+pub struct Progress<'a> {
     bar: ProgressBar,
-    phase: &'static str,
+    phase: &'a str,
     prints_lines: bool,
     /// When it was last shown, and the requests until then.
     last: (Duration, u64),
 }
 
-impl Progress {
-    pub fn new(phase: &'static str, options: &Options) -> Progress {
+impl<'a> Progress<'a> {
+    pub fn new(phase: &'a str, options: &Options) -> Progress<'a> {
         let style = ProgressStyle::with_template("{msg} {wide_bar}").expect("it is valid");
         let bar = if options.is_quiet { ProgressBar::hidden() } else { ProgressBar::new(1000) };
         let prints_lines = bar.is_hidden() && !options.is_quiet && !options.prints_json;
@@ -51,7 +51,7 @@ impl Progress {
     }
 }
 
-impl Drop for Progress {
+impl Drop for Progress<'_> {
     fn drop(&mut self) {
         self.bar.finish_and_clear();
     }

@@ -21,8 +21,15 @@ pub struct Lookups {
 pub struct Tally {
     /// For each of [`KINDS`].
     pub latencies: [Latencies; 3],
-    /// How long after their time requests went out, at a fixed rate.
-    pub lateness: Latencies,
+    /// At a fixed rate, how long after its time the generator sent each request, through its own
+    /// fault. That is no part of the latency.
+    pub sent_late: Latencies,
+    /// At a fixed rate, the longest that each reply can have waited for the generator to read it.
+    /// That is a part of the latency, as nothing tells when a reply really came.
+    pub read_late: Latencies,
+    /// Commands from the workload, and those that were due but not sent when the time was up.
+    pub issued: u64,
+    pub unsent: u64,
     /// At a fixed rate, the server fell so far behind that requests were kept back.
     pub was_held_back: bool,
     pub hits: Lookups,
@@ -65,7 +72,10 @@ impl Tally {
             || Histogram::new_with_max(100_000_000_000, 3).expect("the bounds are valid");
         Tally {
             latencies: KINDS.map(|_| histogram()),
-            lateness: histogram(),
+            sent_late: histogram(),
+            read_late: histogram(),
+            issued: 0,
+            unsent: 0,
             was_held_back: false,
             hits: Lookups::default(),
             misses: Lookups::default(),

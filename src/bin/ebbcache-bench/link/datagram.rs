@@ -98,13 +98,13 @@ impl AsFd for DatagramLink {
 }
 
 impl Link for DatagramLink {
-    fn queue(&mut self, requests: &[Request], due_nanos: u64, ledger: &mut Ledger) {
+    fn queue(&mut self, requests: &[Request], since_nanos: u64, ledger: &mut Ledger) {
         let mut exchange = self.spare.pop().unwrap_or_default();
         (exchange.id, self.next_id) = (self.next_id, self.next_id.wrapping_add(1));
         exchange.request.clear();
         exchange.request.extend([exchange.id, 0, 1, 0].into_iter().flat_map(u16::to_be_bytes));
         ledger.wire.push(&mut exchange.request, requests);
-        exchange.awaited.push(requests, due_nanos);
+        exchange.awaited.push(requests, since_nanos);
         self.unsent.push_back(exchange);
     }
 

@@ -16,8 +16,9 @@ use crate::request::Request;
 pub const READ_BYTES: usize = 256 * 1024;
 
 pub trait Link: AsFd {
-    /// Adds one command, which is a multiget if there are several requests.
-    fn queue(&mut self, requests: &[Request], due_nanos: u64, ledger: &mut Ledger);
+    /// Adds one command, which is a multiget if there are several requests. Its latency counts
+    /// from `since_nanos`.
+    fn queue(&mut self, requests: &[Request], since_nanos: u64, ledger: &mut Ledger);
 
     /// Sends as much of what is queued as the socket takes.
     fn send(&mut self, ledger: &mut Ledger) -> io::Result<()>;

@@ -34,9 +34,9 @@ impl AsFd for StreamLink {
 
 impl Link for StreamLink {
     #[inline]
-    fn queue(&mut self, requests: &[Request], due_nanos: u64, ledger: &mut Ledger) {
+    fn queue(&mut self, requests: &[Request], since_nanos: u64, ledger: &mut Ledger) {
         ledger.wire.push(&mut self.output, requests);
-        self.awaited.push(requests, due_nanos);
+        self.awaited.push(requests, since_nanos);
     }
 
     fn send(&mut self, ledger: &mut Ledger) -> io::Result<()> {
@@ -50,9 +50,16 @@ impl Link for StreamLink {
             self.sent = 0;
             self.stream.flush()
         };
-        write().or_else(
-            |error| if error.kind() == ErrorKind::WouldBlock { Ok(()) } else { Err(error) },
-        )
+        match write() {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                // Under an overload the output never runs empty.
+                if self.sent > self.output.len() / 2 {
+                    self.output.drain(..std::mem::take(&mut self.sent));
+                }
+                Ok(())
+            }
+            written => written,
+        }
     }
 
     /// Whole replies stay in the shared buffer, which is in the processor's cache.

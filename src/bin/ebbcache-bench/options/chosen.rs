@@ -1,18 +1,21 @@
 //! What the command line chose.
 
 use std::ops::RangeInclusive;
+use std::path::PathBuf;
 use std::time::Duration;
 
-use ebbcache::client::RemoteBuilder;
+use ebbcache::client::{self, RemoteBuilder};
+use ebbcache::internal::{Node, nodes};
 use serde_json::{Value, json};
 
 use crate::trace::{Source, Trace};
 
-pub const PROTOCOLS: [(&str, Protocol); 4] = [
+pub const PROTOCOLS: [(&str, Protocol); 5] = [
     ("text", Protocol::Text),
     ("gets", Protocol::Gets),
     ("meta", Protocol::Meta),
     ("binary", Protocol::Binary),
+    ("resp", Protocol::Resp),
 ];
 
 #[derive(Clone, Copy, PartialEq)]
@@ -21,6 +24,48 @@ pub enum Protocol {
     Gets,
     Meta,
     Binary,
+    Resp,
+}
+
+impl Protocol {
+    pub fn named(name: &str) -> Option<Protocol> {
+        PROTOCOLS.iter().find(|known| known.0 == name).map(|known| known.1)
+    }
+
+    pub fn name(self) -> &'static str {
+        PROTOCOLS.iter().find(|known| known.1 == self).map_or("", |known| known.0)
+    }
+}
+
+/// One server to measure.
+pub struct Target {
+    /// Every server of the command line, and this one's place among them.
+    pub(super) all: RemoteBuilder,
+    pub(super) place: usize,
+    pub address: String,
+    pub protocol: Protocol,
+    pub pid: Option<i32>,
+    pub label: Option<String>,
+}
+
+impl Target {
+    /// Without a timeout, it has the client library's.
+    pub fn node(&self, timeout: Option<Duration>) -> client::Result<Node> {
+        let all = self.all.clone().protocol(match self.protocol {
+            Protocol::Binary => client::Protocol::Binary,
+            _ => client::Protocol::Text,
+        });
+        let all = timeout.into_iter().fold(all, RemoteBuilder::timeout);
+        Ok(nodes(all.build()?).swap_remove(self.place))
+    }
+}
+
+pub struct Sweep {
+    /// The most that the p99 may be.
+    pub slo: Duration,
+    /// In rising order. Without them, the sweep finds its own.
+    pub rates: Option<Vec<u64>>,
+    pub chart: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -54,14 +99,15 @@ pub struct Plan {
 }
 
 pub struct Options {
-    pub server: RemoteBuilder,
+    /// Only a sweep has more than one.
+    pub targets: Vec<Target>,
+    pub sweep: Option<Sweep>,
     pub uses_tls: bool,
     pub connections: usize,
     pub uses_udp: bool,
     pub workload: Option<&'static str>,
     pub plan: Plan,
     pub warm_up: u64,
-    pub protocol: Protocol,
     pub pattern: Pattern,
     pub multiget: usize,
     pub keys: u64,
@@ -75,20 +121,19 @@ pub struct Options {
     pub prefills: bool,
     pub checks_values: bool,
     pub seed: u64,
-    pub server_pid: Option<i32>,
+    /// A file, or in a sweep a folder.
+    pub histogram: Option<PathBuf>,
     pub prints_json: bool,
     pub is_quiet: bool,
 }
 
-/// Those that bear on the run, by the names of their flags.
-pub fn settings(
-    options: &Options,
-    server: &str,
-    trace: Option<&Trace>,
-) -> Vec<(&'static str, Value)> {
-    let Options { plan, pattern, .. } = options;
+/// The options that bear on a run, by the names of their flags.
+pub type Settings = Vec<(&'static str, Value)>;
+
+/// Without a target, those that all servers share.
+pub fn settings(options: &Options, target: Option<&Target>, trace: Option<&Trace>) -> Settings {
+    let Options { plan, pattern, sweep, .. } = options;
     let (least, most) = options.value_bytes.clone().into_inner();
-    let protocol = PROTOCOLS.iter().find(|known| known.1 == options.protocol).map(|known| known.0);
     let distribution = match options.distribution {
         Distribution::Uniform => "uniform".into(),
         Distribution::Sequential => "sequential".into(),
@@ -97,13 +142,15 @@ pub fn settings(
     let percent = |share: f64| (share * 1e8).round() / 1e6;
     let draws_keys = trace.is_none() && !matches!(pattern, Pattern::ReadLater { .. });
     let mut settings = vec![
-        ("server", json!(server)),
+        ("server", json!(target.map(|target| &target.address))),
         ("udp", json!(options.uses_udp)),
         ("tls", json!(options.uses_tls)),
-        ("protocol", json!(protocol)),
+        ("protocol", json!(target.map(|target| target.protocol.name()))),
         ("connections", json!(options.connections)),
         ("depth", json!(plan.rate.is_none().then_some(plan.depth))),
         ("rate", json!(plan.rate)),
+        ("rates", json!(sweep.as_ref().map(|sweep| &sweep.rates))),
+        ("slo", json!(sweep.as_ref().map(|sweep| format!("{:?}", sweep.slo)))),
         ("duration", json!(plan.duration.map(|duration| duration.as_secs_f64()))),
         ("requests", json!(plan.requests)),
         ("warm-up", json!((options.warm_up > 0).then_some(options.warm_up))),

@@ -12,7 +12,11 @@ pub const PROGRAM: Program = Program {
 
 const USAGE: &str = "Usage: ebbcache-bench [OPTION...]
 
-Sends load to a memcached-compatible server, and checks every value that it reads.
+Sends load to a memcached-compatible server, or to Redis or Valkey, and checks every value that it
+reads.
+
+--sweep compares several servers if -s is repeated. --protocol, --label and --server-pid then take a
+list with commas, in the order of the servers.
 
 A trace is text with a key on each line and an optional size, CSV with a header, the format of
 twitter/cache-trace, or 32-bit big-endian keys. One without writes is replayed cache-aside.
@@ -29,19 +33,24 @@ const FLAGS: &[Flag] = &[
     ),
     ("c", "connections", "N", "connections (32)"),
     ("d", "depth", "N", "requests in each batch of a connection (1)"),
+    ("", "rate", "N", "send N requests a second, one at a time, without waiting for replies"),
+    ("", "sweep", "", "raise the rate in steps, and find the highest whose p99 is within --slo"),
+    ("", "slo", "TIME", "the sweep's limit on the p99, as in 500us (1ms)"),
+    ("", "rates", "N,FROM-TO:STEP", "the rates that the sweep tries (from 1000 up to an overload)"),
+    ("", "chart", "FILE", "draw the sweep as SVG"),
+    ("", "label", "NAME,...", "the names of the sweep's servers (their programs and versions)"),
     (
-        "",
-        "rate",
-        "N",
-        "send N requests a second without waiting for replies, and measure latency from when each was due",
+        "t",
+        "duration",
+        "SECONDS",
+        "how long to run (5, unless -n or --trace sets the end; 1 for each step of a sweep)",
     ),
-    ("t", "duration", "SECONDS", "how long to run (5, unless -n or --trace sets the end)"),
     ("n", "requests", "N", "stop after this many requests"),
     ("", "warm-up", "N", "first send this many requests that are not counted (0)"),
     ("", "udp", "", "send each request as a datagram; one without a reply in 0.5 s is lost"),
-    ("", "protocol", "NAME", "text, gets, meta or binary (text)"),
+    ("", "protocol", "NAME", "text, gets, meta, binary or resp (text)"),
     ("g", "gets", "PERCENT", "the share of gets; the rest are sets (90)"),
-    ("", "multiget", "N", "keys in each get, for text and gets (1)"),
+    ("", "multiget", "N", "keys in each get, for text, gets and resp (1)"),
     ("", "cache-aside", "", "only get, and set each key that misses"),
     ("", "read-later", "N", "set each key once, and get it N keys later"),
     ("k", "keys", "N", "distinct keys (100000)"),
@@ -74,6 +83,12 @@ const FLAGS: &[Flag] = &[
     ("", "test-time", "SECONDS", "its name for --duration"),
     ("", "data-size", "BYTES", "its name for --value-size"),
     ("", "json", "", "print JSON"),
+    (
+        "",
+        "histogram",
+        "FILE",
+        "write all latencies, in µs, in HdrHistogram's text form; a sweep takes a folder",
+    ),
     ("q", "quiet", "", "show no progress"),
     ("h", "help", "", "print this help"),
     ("V", "version", "", "print the version"),

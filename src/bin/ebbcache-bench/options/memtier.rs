@@ -20,12 +20,13 @@ const ADVICE: &[(&str, &str)] = &[
     ("multi-key-get", "use --multiget"),
     ("expiry-range", "use --ttl"),
     ("rate-limiting", "use --rate, which is for all connections together"),
-    ("P", "use --protocol text or --protocol binary"),
+    ("P", "use --protocol text, binary or resp"),
     ("S", "give the path to -s"),
     ("unix-socket", "give the path to -s"),
     ("host", "use -s"),
     ("authenticate", "use --user and --password"),
     ("json-out-file", "use --json"),
+    ("hdr-file-prefix", "use --histogram"),
     ("hide-histogram", "leave it out"),
 ];
 

@@ -3,17 +3,20 @@
 mod chosen;
 mod flags;
 mod memtier;
+mod sweep;
 
 use std::ffi::OsString;
 use std::fmt::Display;
 use std::io::Write;
 use std::ops::RangeInclusive;
+use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
-pub use chosen::{Distribution, Options, Pattern, Plan, Protocol, settings};
-use ebbcache::client;
-use ebbcache::internal::{builder_from_options, last_option};
+pub use chosen::{
+    Distribution, Options, Pattern, Plan, Protocol, Settings, Sweep, Target, settings,
+};
+use ebbcache::internal::last_option;
 use flags::{PROGRAM, WORKLOADS};
 use getopts::{Fail, Matches};
 
@@ -21,6 +24,7 @@ use crate::request::{KEY_BYTES, MOST_VALUE_BYTES};
 use crate::trace::{Columns, Format, Source};
 
 const MOST_KEYS: u64 = 100_000_000_000;
+const MOST_RATE: u64 = 1_000_000_000;
 /// Replies over UDP are told apart by an id of 16 bits.
 const MOST_UDP_DEPTH: usize = 10_000;
 
@@ -147,6 +151,10 @@ impl Given {
         Ok(self.number(name, 0.0..=100.0)?.map(|percent| percent / 100.0))
     }
 
+    fn path(&self, name: &str) -> Result<Option<PathBuf>, String> {
+        self.value(name, "a path", |text| (!text.is_empty()).then(|| text.into()))
+    }
+
     fn choice<T: Copy>(
         &self,
         name: &str,
@@ -178,32 +186,30 @@ impl Given {
     }
 
     fn options(&self) -> Result<Options, String> {
-        let protocol = self.choice("protocol", &chosen::PROTOCOLS)?;
-        let protocol = protocol.map_or(Protocol::Text, |choice| choice.1);
-        let server =
-            builder_from_options(&self.matches, None).map_err(|error| error.to_string())?;
+        let sweep = self.sweep()?;
+        let rate = self.number("rate", 1.0..=MOST_RATE as f64)?;
+        // --rate sends one request at a time, whatever the depth.
+        let depth = self.number("depth", 1..=100_000)?.filter(|_| rate.is_none());
         let (pattern, requests) = (self.pattern()?, self.number("requests", 1..=u64::MAX)?);
         let duration = self.number("duration", 0.001..=1e7)?;
-        let duration = duration.or((requests.is_none() && !self.has("trace")).then_some(5.0));
+        let usual = if sweep.is_some() { 1.0 } else { 5.0 };
+        let duration = duration.or((requests.is_none() && !self.has("trace")).then_some(usual));
         let distributions = "uniform, sequential or zipf[:EXPONENT]";
         Ok(Options {
-            server: server.protocol(match protocol {
-                Protocol::Binary => client::Protocol::Binary,
-                _ => client::Protocol::Text,
-            }),
+            targets: self.targets()?,
+            sweep,
             uses_tls: self.has("tls-ca"),
             uses_udp: self.has("udp"),
             connections: self.number("connections", 1..=100_000)?.unwrap_or(32),
             workload: self.workload.map(|workload| workload.0),
             plan: Plan {
-                depth: self.number("depth", 1..=100_000)?.unwrap_or(1),
-                rate: self.number("rate", 1.0..=1e9)?,
+                depth: depth.unwrap_or(1),
+                rate,
                 spins: self.has("spin"),
                 duration: duration.map(Duration::from_secs_f64),
                 requests,
             },
             warm_up: self.number("warm-up", 0..=u64::MAX)?.unwrap_or(0),
-            protocol,
             pattern,
             multiget: self.number("multiget", 1..=100_000)?.unwrap_or(1),
             keys: self.number("keys", 1..=MOST_KEYS)?.unwrap_or(100_000),
@@ -222,20 +228,21 @@ impl Given {
                 && matches!(pattern, Pattern::Mixed { get_share } if get_share > 0.0),
             checks_values: !self.has("unchecked"),
             seed: self.number("seed", 0..=u64::MAX)?.unwrap_or(1),
-            server_pid: self.number("server-pid", 1..=i32::MAX)?,
+            histogram: self.path("histogram")?,
             prints_json: self.has("json"),
             is_quiet: self.has("quiet"),
         })
     }
 
     fn check_together(&self, options: &Options) -> Result<(), String> {
-        let Options { connections, multiget, pattern, protocol, plan, uses_udp, .. } = *options;
+        let Options { connections, multiget, pattern, plan, uses_udp, .. } = *options;
+        let speaks = |protocol| options.targets.iter().any(|target| target.protocol == protocol);
         let could_overtake = matches!(pattern, Pattern::ReadLater { keys_between }
             if connections > 1 && keys_between < (connections * plan.depth) as u64);
         let conflicts = [
             (
-                multiget > 1 && matches!(protocol, Protocol::Meta | Protocol::Binary),
-                "--multiget is for text and gets; in the other protocols, a multiget is a pipeline (--depth)",
+                multiget > 1 && (speaks(Protocol::Meta) || speaks(Protocol::Binary)),
+                "--multiget is for text, gets and resp; in the other protocols, a multiget is a pipeline (--depth)",
             ),
             (
                 could_overtake,
@@ -251,6 +258,10 @@ impl Given {
                 "--trace-columns and --trace-format need --trace",
             ),
             (uses_udp && (options.uses_tls || self.has("user")), "UDP has neither TLS nor logins"),
+            (
+                speaks(Protocol::Resp) && (uses_udp || self.has("user")),
+                "--protocol resp has neither UDP nor logins",
+            ),
             (uses_udp && plan.depth > MOST_UDP_DEPTH, "--udp takes a depth of up to 10000"),
         ];
         conflicts

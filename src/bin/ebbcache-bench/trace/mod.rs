@@ -99,6 +99,11 @@ impl Trace {
         matches!(self, Trace::Text { requests, .. } if requests.iter().any(writes))
     }
 
+    pub fn has_more_than_gets_and_sets(&self) -> bool {
+        let is_other = |it: &Request| !matches!(it.operation, Operation::Get | Operation::Set);
+        matches!(self, Trace::Text { requests, .. } if requests.iter().any(is_other))
+    }
+
     /// How it was read.
     pub fn describe(&self) -> String {
         match self {

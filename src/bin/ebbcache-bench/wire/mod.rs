@@ -1,5 +1,7 @@
 //! Requests in each protocol, and what their responses say.
 
+mod resp;
+
 use ebbcache::internal::{
     DO_NOT_SEED, Header, MAX_KEY_BYTES, REQUEST_MAGIC, Response, Status, opcode, parse_binary,
     parse_text, push_field,
@@ -14,6 +16,10 @@ pub struct Wire {
     pub content: Content,
 }
 
+/// The first answer and its length, none if it is not whole yet, or what is wrong with it.
+pub type Parsed<'a> = Result<Option<(Answer<'a>, usize)>, &'static str>;
+
+#[derive(Debug, PartialEq)]
 pub enum Answer<'a> {
     /// One value of a text get, with more to come.
     Listed {
@@ -22,7 +28,12 @@ pub enum Answer<'a> {
     },
     /// The end of a text get, or a miss.
     End,
+    /// The value of the next key.
     Hit(&'a [u8]),
+    /// The next key has none.
+    Miss,
+    /// So many hits and misses follow.
+    ListOf(u32),
     Done,
     /// A write's condition did not hold, as that its key is there.
     Declined,
@@ -57,6 +68,7 @@ impl Wire {
         match self.protocol {
             Protocol::Binary => push_packet_head(out, request),
             Protocol::Meta => push_meta_line(out, request),
+            Protocol::Resp => resp::push_head(out, requests),
             _ if request.operation == Operation::Get => {
                 out.extend_from_slice(b"get");
                 if self.protocol == Protocol::Gets {
@@ -72,17 +84,21 @@ impl Wire {
         }
         if has_a_value(request) {
             self.content.push_value(out, request);
-            if self.protocol != Protocol::Binary {
-                out.extend_from_slice(b"\r\n");
+            match self.protocol {
+                Protocol::Binary => {}
+                Protocol::Resp => resp::push_tail(out, request),
+                _ => out.extend_from_slice(b"\r\n"),
             }
         }
     }
 
-    /// The first answer and its length, none if it is not whole yet, or what is wrong with it.
     #[inline]
-    pub fn parse<'a>(&self, input: &'a [u8]) -> Result<Option<(Answer<'a>, usize)>, &'static str> {
-        let is_binary = self.protocol == Protocol::Binary;
-        let parsed = if is_binary { parse_binary(input) } else { parse_text(input) }?;
+    pub fn parse<'a>(&self, input: &'a [u8]) -> Parsed<'a> {
+        let parsed = match self.protocol {
+            Protocol::Binary => parse_binary(input),
+            Protocol::Resp => return resp::parse(input),
+            _ => parse_text(input),
+        }?;
         Ok(parsed.map(|(response, len)| (interpret(response), len)))
     }
 }
