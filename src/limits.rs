@@ -44,8 +44,9 @@ pub const SURVEYED_PREFIXES: usize = 2048;
 /// Its rows, which are written in one turn.
 pub const LISTED_PREFIXES: usize = 100;
 pub const LISTED_LARGEST_ITEMS: usize = 10;
-/// How many of it run at once. Each may hold 750 KiB.
+/// How many of it run at once, and what each may hold.
 pub const MAX_SURVEYS: usize = 8;
+pub const SURVEY_BYTES: usize = 750 * KIB;
 /// memcached's limit.
 pub const MAX_WATCHERS: usize = 20;
 /// The lines that wait for one watcher, as in memcached.
@@ -91,8 +92,6 @@ pub const ITEMS_AHEAD: usize = 16;
 /// From this size on, a value moves between socket and store without a buffer, and is not copied
 /// to be joined. Below it, a copy costs less.
 pub const LARGE_VALUE_BYTES: usize = 16 * KIB;
-/// The most that values in flight borrow from the buffer budget. They borrow no more than `-m`.
-pub const MAX_LOAN_BYTES: usize = 256 * MIB;
 /// The pieces of one read: enough for a value of 1 MiB.
 pub const READ_PIECES: usize = 48;
 /// The pieces of one write: enough for most multigets of 1 MiB.
@@ -137,8 +136,8 @@ pub const ACCEPT_RETRY_MS: u64 = 20;
 pub const RESERVED_DESCRIPTORS: usize = 32;
 /// How often connections are checked for timeouts, while any can have one.
 pub const SWEEP_INTERVAL_MS: u64 = 100;
-/// Connections checked for timeouts in one turn.
-pub const SWEEP_STEP_CONNECTIONS: usize = 512;
+/// The work of a sweep in one turn: 512 idle connections, or 60 whose queues are measured.
+pub const SWEEP_STEP_WORK: u64 = 512;
 /// How long a closing connection waits for a silent peer to close too. Closing with unread
 /// input would send a reset, which can destroy replies still on their way.
 pub const LINGER_MS: u64 = 2000;
@@ -177,22 +176,26 @@ pub const UDP_RETRY_MS: u64 = 1;
 pub const OWN_MEMORY_BYTES: usize = 10 * MIB;
 /// A page of 4 KiB takes an entry of 8 bytes.
 pub const BYTES_PER_PAGE_TABLE_BYTE: usize = 512;
-/// For each of `-c`: 4 KiB for its socket, its entry in epoll and its state here, and a page in
-/// each direction, which TCP queues however small its buffers are.
-pub const CONNECTION_BYTES: usize = 12 * KIB;
-/// What TLS adds to that: its state, and a record that has come in part.
-pub const TLS_CONNECTION_BYTES: usize = 28 * KIB;
-/// The receive buffer that a connection starts with under a tight limit: from the page that
-/// [`CONNECTION_BYTES`] has for it, to Linux's default.
-pub const FIRST_WINDOW_BYTES: std::ops::RangeInclusive<usize> = 4 * KIB..=128 * KIB;
-/// What it may grow to: enough for a read of [`BULK_BYTES`] while the next one arrives.
-pub const WIDEST_WINDOW_BYTES: usize = 4 * MIB;
+/// A connection's socket, its entry in epoll and its state here. The kernel may keep a page more.
+pub const CONNECTION_BYTES: usize = 4 * KIB;
+/// What TLS adds to that.
+pub const TLS_CONNECTION_BYTES: usize = 12 * KIB;
+/// What a stalled connection holds beside that when memory is short: a narrow window of input, and
+/// a slice or two.
+pub const STALLED_BYTES: usize = NARROW_WINDOW_BYTES + 2 * MIN_SLICE_BYTES;
+/// What TLS adds to that: a record that has come in part, and one that has not been read.
+pub const TLS_STALLED_BYTES: usize = 36 * KIB;
+/// The receive buffer that a connection starts with in a tight container. Half of it is the window,
+/// which has room for the ten packets that TCP sends before it waits for an answer.
+pub const NARROW_WINDOW_BYTES: usize = 32 * KIB;
+/// The one that the kernel is then left to grow. It is twice Linux's default, to catch up.
+pub const WIDE_WINDOW_BYTES: usize = 256 * KIB;
 
 // Connection buffers
 
 /// One read into the shared buffer.
 pub const READ_BYTES: usize = 64 * KIB;
-/// Up to here, a large value takes only the smallest chunks, so that a few bytes claim little.
+/// A large value claims its memory once this much of it has come. It is half of TCP's first flight.
 pub const LARGE_VALUE_START_BYTES: usize = 8 * KIB;
 /// One read that will most likely bring the start of a large value.
 pub const FIRST_READ_BYTES: usize = LARGE_VALUE_START_BYTES + KIB;
@@ -205,11 +208,16 @@ pub const BULK_BYTES: usize = MIB;
 /// Under a higher `-I`, one write takes up to what a socket's buffer holds by default. The same
 /// bytes cost a tenth more in four writes.
 pub const MAX_BULK_WRITE_BYTES: usize = 4 * MIB;
-/// Default budget for all connection buffers together, if the memory limit leaves that much.
-pub const DEFAULT_BUFFER_BUDGET_BYTES: usize = 64 * MIB;
+/// What the kernel sends as one packet, and cuts up at the end.
+pub const SEGMENT_BYTES: usize = 64 * KIB;
+/// The default `--buffer-memory`, by what the memory limit leaves beside `-m`. The least is for a
+/// few hundred replies of 100 KB on the wire.
+pub const DEFAULT_BUFFER_BUDGET_BYTES: std::ops::RangeInclusive<usize> = 16 * MIB..=64 * MIB;
 /// The least `--buffer-memory`: room for the shared buffers, and for some of the clients' own.
 pub const MIN_BUFFER_BUDGET_BYTES: usize = 2 * MIB;
-/// A connection that holds no more, such as half a typed line, is never closed to make room.
-pub const NEGLIGIBLE_BYTES: usize = KIB;
-/// A client that has written far ahead and then been silent this long makes way for another one.
-pub const STALL_MS: u64 = 5000;
+/// A connection that holds no more, such as half a typed line, is never closed to make room. So
+/// much in the kernel is not counted.
+pub const NEGLIGIBLE_BYTES: usize = 4 * KIB;
+/// A client has stalled once the server has waited this long for it to move so many bytes.
+pub const STALL_MS: u64 = 1000;
+pub const LEAST_PROGRESS_BYTES: usize = 1000;

@@ -1,4 +1,6 @@
-//! Shares the memory limit out between `-m`, the connections, `--buffer-memory` and the kernel.
+//! What the memory limit leaves for connections, beside `-m`.
+
+use nix::unistd::{SysconfVar, sysconf};
 
 use super::arguments::Arguments;
 use super::error::FlagError;
@@ -13,65 +15,17 @@ pub struct Needs {
     pub uses_tls: bool,
 }
 
+#[derive(Clone, Copy, Debug)]
 pub struct Budgets {
+    /// `--buffer-memory`.
     pub buffer_bytes: usize,
-    pub window_bytes: Option<usize>,
-}
-
-/// Linux's default `tcp_mem` keeps all sockets together under this part of the machine's memory.
-const MACHINE_BYTES_PER_TCP_BYTE: usize = 10;
-
-/// Replies that were written since their sockets were last measured.
-fn unmeasured_bytes(buffer_bytes: usize) -> usize {
-    buffer_bytes / 4
-}
-
-/// The least for input that has not been read.
-fn window_bytes(buffer_bytes: usize) -> usize {
-    buffer_bytes / 2
-}
-
-fn queue_bytes(buffer_bytes: usize) -> usize {
-    unmeasured_bytes(buffer_bytes) + window_bytes(buffer_bytes)
-}
-
-impl Needs {
-    fn connection_bytes(&self) -> usize {
-        let each = CONNECTION_BYTES + if self.uses_tls { TLS_CONNECTION_BYTES } else { 0 };
-        self.connections.saturating_mul(each)
-    }
-
-    fn own_bytes(&self, buffer_bytes: usize) -> usize {
-        OWN_MEMORY_BYTES + (self.memory_bytes + buffer_bytes) / BYTES_PER_PAGE_TABLE_BYTE
-    }
-
-    fn total_bytes(&self, buffer_bytes: usize) -> usize {
-        let for_clients = buffer_bytes + queue_bytes(buffer_bytes) + self.connection_bytes();
-        self.memory_bytes + for_clients + self.own_bytes(buffer_bytes)
-    }
-
-    /// The usual budget, or as many whole megabytes of it as fit.
-    fn fitting_budget(&self, limit_bytes: usize) -> usize {
-        let budgets = (MIN_BUFFER_BUDGET_BYTES..=DEFAULT_BUFFER_BUDGET_BYTES).rev().step_by(MIB);
-        let mut fitting = budgets.filter(|&bytes| self.total_bytes(bytes) <= limit_bytes);
-        fitting.next().unwrap_or(MIN_BUFFER_BUDGET_BYTES)
-    }
-
-    fn warning(&self, buffer_bytes: usize, limit_bytes: usize) -> String {
-        format!(
-            "warning: -m {} + --buffer-memory {} + {} for socket queues + {} for -c {} + {} for the \
-             server itself = {} MB, which does not fit the memory limit of {} MB, so the server \
-             can be killed; lower one of them, as with -m 75%",
-            megabytes(self.memory_bytes),
-            megabytes(buffer_bytes),
-            megabytes(queue_bytes(buffer_bytes)),
-            megabytes(self.connection_bytes()),
-            self.connections,
-            megabytes(self.own_bytes(buffer_bytes)),
-            megabytes(self.total_bytes(buffer_bytes)),
-            megabytes(limit_bytes),
-        )
-    }
+    /// For the cache and the connections together. It is at least `-m`.
+    pub capacity_bytes: usize,
+    /// What each connection takes of that, and what one takes that has stalled.
+    pub idle_connection_bytes: usize,
+    pub stalled_connection_bytes: usize,
+    /// The container has no room for `-c` receive windows of the usual size.
+    pub narrows_windows: bool,
 }
 
 pub fn share_out(
@@ -84,18 +38,53 @@ pub fn share_out(
         given.size("buffer-memory", MIB, MIN_BUFFER_BUDGET_BYTES..=MAX_MEMORY_BYTES, &expected)?;
     // A -m beyond the machine counts on swap, or on a cache that never fills.
     let machine_bytes = memory.machine_bytes.filter(|&bytes| needs.memory_bytes <= bytes);
-    let Some(limit_bytes) = machine_bytes.into_iter().chain(memory.container_bytes).min() else {
-        let buffer_bytes = asked.unwrap_or(DEFAULT_BUFFER_BUDGET_BYTES);
-        return Ok(Budgets { buffer_bytes, window_bytes: None });
+    let limit_bytes = machine_bytes.into_iter().chain(memory.container_bytes).min();
+    let own_bytes = OWN_MEMORY_BYTES + needs.memory_bytes / BYTES_PER_PAGE_TABLE_BYTE;
+    let capacity_bytes = limit_bytes.map_or(usize::MAX, |bytes| bytes.saturating_sub(own_bytes));
+    let spare_bytes = capacity_bytes.saturating_sub(needs.memory_bytes);
+    let (least, most) = DEFAULT_BUFFER_BUDGET_BYTES.into_inner();
+    let least = least.min(capacity_bytes / 4).max(MIN_BUFFER_BUDGET_BYTES);
+    // The kernel charges a socket by whole pages, which have 64 KiB on some machines.
+    let page_bytes = sysconf(SysconfVar::PAGE_SIZE).ok().flatten().map_or(4 * KIB, |n| n as usize);
+    let with_tls = |bytes| if needs.uses_tls { bytes } else { 0 };
+    let idle_connection_bytes = CONNECTION_BYTES + page_bytes + with_tls(TLS_CONNECTION_BYTES);
+    let budgets = Budgets {
+        buffer_bytes: asked.unwrap_or(spare_bytes.clamp(least, most) / MIB * MIB),
+        capacity_bytes: capacity_bytes.max(needs.memory_bytes),
+        idle_connection_bytes,
+        stalled_connection_bytes: idle_connection_bytes
+            + STALLED_BYTES
+            + with_tls(TLS_STALLED_BYTES),
+        narrows_windows: memory.container_bytes.is_some()
+            && needs.connections.saturating_mul(WIDE_WINDOW_BYTES / 2) > spare_bytes,
     };
-    let buffer_bytes = asked.unwrap_or_else(|| needs.fitting_budget(limit_bytes));
-    let Some(left_bytes) = limit_bytes.checked_sub(needs.total_bytes(buffer_bytes)) else {
-        // Narrow windows would slow the clients, and still not make it safe.
-        given.notices.push(needs.warning(buffer_bytes, limit_bytes));
-        return Ok(Budgets { buffer_bytes, window_bytes: None });
+    given.notices.extend(limit_bytes.and_then(|limit| warning(needs, &budgets, own_bytes, limit)));
+    Ok(budgets)
+}
+
+fn warning(needs: &Needs, budgets: &Budgets, own_bytes: usize, limit: usize) -> Option<String> {
+    let capacity_bytes = limit.saturating_sub(own_bytes);
+    // The cache gives way to the connections, but for an eighth.
+    let room_bytes = capacity_bytes.saturating_sub(needs.memory_bytes / 8);
+    let stalled_bytes = needs.connections.saturating_mul(budgets.stalled_connection_bytes);
+    let (part, remedy) = if needs.memory_bytes > capacity_bytes {
+        let (taken, own) = (megabytes(needs.memory_bytes), megabytes(own_bytes));
+        let fitting = (capacity_bytes.saturating_sub(budgets.buffer_bytes) / MIB).max(1);
+        (format!("-m {taken}, with {own} MB for the server itself,"), format!("-m {fitting}"))
+    } else if budgets.buffer_bytes > room_bytes {
+        let fitting = (room_bytes / 2).max(MIN_BUFFER_BUDGET_BYTES) / MIB;
+        let taken = megabytes(budgets.buffer_bytes);
+        (format!("--buffer-memory {taken}"), format!("--buffer-memory {fitting}"))
+    } else if stalled_bytes > room_bytes {
+        let (count, taken) = (needs.connections, megabytes(stalled_bytes));
+        let part = format!("the {taken} MB of -c {count} clients that all stall at once");
+        (part, format!("-c {}", (room_bytes / budgets.stalled_connection_bytes).max(1)))
+    } else {
+        return None;
     };
-    let room_bytes = left_bytes + window_bytes(buffer_bytes);
-    let is_tight = memory.container_bytes.is_some()
-        && memory.machine_bytes.is_none_or(|all| room_bytes < all / MACHINE_BYTES_PER_TCP_BYTE);
-    Ok(Budgets { buffer_bytes, window_bytes: is_tight.then_some(room_bytes) })
+    Some(format!(
+        "warning: {part} does not fit the memory limit of {} MB, so the server can be killed for \
+         it; {remedy} would fit",
+        megabytes(limit)
+    ))
 }

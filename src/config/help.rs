@@ -70,7 +70,7 @@ pub const FLAGS: &[Flag] = &[
         "",
         "buffer-memory",
         "MB",
-        "memory for all connection buffers (64, or what the memory limit leaves)",
+        "memory for all connection buffers (64, or down to 16 in a tight container)",
     ),
     ("", "cpu", "N", "pin the server to this core"),
     ("", "busy-poll", "MICROSECONDS", "keep polling this long after the last event"),

@@ -21,6 +21,7 @@ mod variables;
 
 use std::ffi::OsStr;
 
+pub use budget::Budgets;
 pub use environment::Environment;
 pub use error::FlagError;
 pub use settings::*;

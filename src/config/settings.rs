@@ -3,6 +3,7 @@
 use std::fmt;
 use std::path::PathBuf;
 
+use super::budget::Budgets;
 use crate::limits::{KIB, RESERVED_DESCRIPTORS};
 use crate::protocol::Protocol;
 use crate::store;
@@ -32,10 +33,7 @@ pub struct Config {
     pub port_file: Option<PathBuf>,
     pub max_connections: usize,
     pub requests_per_visit: usize,
-    pub buffer_budget_bytes: usize,
-    /// For the kernel's receive buffers, in a container that they could fill.
-    pub window_budget_bytes: Option<usize>,
-    /// Zero is never.
+    pub budgets: Budgets,
     pub idle_timeout_secs: u64,
     pub busy_poll_micros: u64,
     pub times_turns_by_cpu: bool,

@@ -107,7 +107,7 @@ impl Config {
 
     fn add_capacities(&self, lines: &mut Lines) {
         lines.value("--memory-limit", size(self.store.memory_bytes));
-        lines.value("--buffer-memory", size(self.buffer_budget_bytes));
+        lines.value("--buffer-memory", size(self.budgets.buffer_bytes));
         lines.value("--max-item-size", self.store.item_limit_bytes);
         for reserve in &self.store.reserves {
             let size = match reserve.size {

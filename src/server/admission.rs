@@ -90,7 +90,7 @@ impl Admission {
         now: Now,
     ) -> Option<u64> {
         let listener = &self.listeners[index].0;
-        for _ in 0..if hub.is_crowded() { 1 } else { ACCEPTS_PER_TURN } {
+        for _ in 0..ACCEPTS_PER_TURN {
             let accepted = listener.socket.accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC);
             let is_exhausted = |error: &io::Error| {
                 matches!(

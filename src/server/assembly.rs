@@ -18,7 +18,7 @@ pub fn new_event_loop(
     config: &Config,
     service: Service,
     sockets: Sockets,
-    acceptor: Acceptor,
+    mut acceptor: Acceptor,
     clock: Clock,
 ) -> Result<EventLoop, StartError> {
     sockets.streams.iter().for_each(|listener| acceptor.prepare(listener));

@@ -36,6 +36,8 @@ pub struct Service {
     pub store: Store,
     pub traffic: Traffic,
     pub latency: Latency,
+    /// Then a new one may not pass them.
+    pub has_waiting_uploads: bool,
     pub certificate_loader: Box<dyn Fn() -> Result<(), String>>,
     certificates_read_secs: u64,
     config: Config,
@@ -58,6 +60,7 @@ impl Service {
             store,
             traffic: Traffic::default(),
             latency: Latency::default(),
+            has_waiting_uploads: false,
             certificate_loader: Box::new(|| Ok(())),
             certificates_read_secs: 0,
             config: config.clone(),

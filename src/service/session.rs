@@ -1,7 +1,7 @@
 //! What the service remembers about one connection.
 
 use super::job::Job;
-use crate::limits::LARGE_VALUE_START_BYTES;
+use crate::limits::{SURVEY_BYTES, WATCHER_BYTES};
 use crate::protocol::{Parser, Protocol};
 use crate::store::Incoming;
 
@@ -11,6 +11,8 @@ pub enum Stop {
     NeedsInput,
     /// The turn's budget is spent or the output is full. Call again.
     Yielded,
+    /// An upload has to wait for memory.
+    NeedsRoom,
     /// Send the output, and close.
     Closed,
     ShutDown,
@@ -22,7 +24,7 @@ pub enum Ending {
     Normal,
     Failed,
     Idle,
-    /// It held memory that was needed, and had been silent longest.
+    /// It held memory that was needed, and had stalled.
     GivenUp,
     ServerStopped,
 }
@@ -33,7 +35,7 @@ impl Ending {
             Ending::Normal => "done",
             Ending::Failed => "failed",
             Ending::Idle => "idle",
-            Ending::GivenUp => "silent while memory was short",
+            Ending::GivenUp => "stalled while memory was short",
             Ending::ServerStopped => "the server stops",
         }
     }
@@ -101,18 +103,28 @@ impl Session {
         self.upload.is_none() && self.parser.is_in_junk(input)
     }
 
-    /// Of the value that it is receiving.
     #[inline]
-    pub fn uploaded_bytes(&self) -> Option<usize> {
-        self.incoming().map(Incoming::len)
+    pub fn has_claimed_memory(&self) -> bool {
+        self.incoming().is_some_and(Incoming::is_claimed)
     }
 
-    /// How much of the coming input may be read straight into the store. A value's start is not,
-    /// as the room for it is chosen by how much has come.
+    /// How much of the coming input may be read straight into the store.
     #[inline]
     pub fn left_to_upload(&self) -> usize {
-        let begun = self.incoming().filter(|value| value.len() >= LARGE_VALUE_START_BYTES);
-        begun.and_then(Incoming::left).unwrap_or(0)
+        self.incoming().filter(|value| value.is_claimed()).and_then(Incoming::left).unwrap_or(0)
+    }
+
+    pub fn upload_ends_within(&self, bytes: usize) -> bool {
+        self.incoming().and_then(Incoming::left).is_some_and(|left| left <= bytes)
+    }
+
+    /// The most that the service keeps for what it watches or surveys.
+    #[inline]
+    pub fn observer_bytes(&self) -> usize {
+        match self.job.as_deref() {
+            Some(Job::Survey { .. }) => SURVEY_BYTES,
+            _ => WATCHER_BYTES * usize::from(self.is_watcher),
+        }
     }
 
     #[inline]

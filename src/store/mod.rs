@@ -32,7 +32,7 @@ pub use memory::header::Mark;
 pub use memory::item::Item;
 pub use preview::Preview;
 pub use read::Fetch;
-pub use transfer::{Incoming, Outgoing, Spaces};
+pub use transfer::{Claim, Incoming, Outgoing, Spaces};
 pub use write::{Count, Delete, Write};
 
 use crate::common::probe::scale;
@@ -46,6 +46,7 @@ use index::hashing::{Hash, KeyHasher};
 use memory::Memory;
 use memory::item::Layout;
 use put::{Attributes, Old};
+use transfer::Transfers;
 use wheel::Wheel;
 
 #[derive(Clone, Debug)]
@@ -134,7 +135,7 @@ pub struct Store {
     now: Now,
     flush_at: Deadline,
     last_cas: u64,
-    loan_bytes: usize,
+    transfers: Transfers,
     /// Room for more such items is to be made before it is asked for.
     expected: Option<Layout>,
     /// Shrinking to the limit has failed, and waits until this uptime.
@@ -159,7 +160,7 @@ impl Store {
             now,
             flush_at: Deadline::NEVER,
             last_cas: 0,
-            loan_bytes: 0,
+            transfers: Transfers::default(),
             expected: None,
             shrink_at_ms: 0,
             work: 0,
@@ -198,9 +199,8 @@ impl Store {
 
     /// What no longer fits is evicted and given back by [`Store::maintain`].
     pub fn set_memory_limit(&mut self, memory_bytes: usize) -> io::Result<()> {
-        let mapped_bytes = self.with_most_loan(memory_bytes);
-        self.memory.grow_to(mapped_bytes)?;
-        self.wheel.grow_to(mapped_bytes)?;
+        self.memory.grow_to(memory_bytes)?;
+        self.wheel.grow_to(memory_bytes)?;
         let settings = Settings { memory_bytes, ..self.settings.clone() };
         self.evictor.set_limit(&settings)?;
         self.settings = settings;

@@ -82,7 +82,7 @@ impl Store {
     /// The pages that the limit leaves beside the index and the eviction data.
     pub(super) fn allowed_pages(&self) -> usize {
         let other_bytes = self.index.bytes() + self.evictor.bytes();
-        (self.settings.memory_bytes + self.borrowed_bytes()).saturating_sub(other_bytes)
+        self.usable_bytes().saturating_sub(other_bytes)
             / (PAGE_BYTES + PAGE_BOOKKEEPING_BYTES + WHEEL_BYTES_PER_PAGE)
     }
 

@@ -95,7 +95,7 @@ fn a_prefix_overrides_the_verify_mode() {
 fn the_last_of_a_repeated_flag_wins_and_sizes_take_units() {
     let config = Config::from_flags("-m 8 --memory-limit=1g -I 32m -vv");
     assert_eq!((config.store.memory_bytes, config.store.item_limit_bytes), (GIB, 32 * MIB));
-    assert_eq!((config.verbosity, config.buffer_budget_bytes), (2, 64 * MIB));
+    assert_eq!((config.verbosity, config.budgets.buffer_bytes), (2, 64 * MIB));
     let sizes =
         [("512Mi", 512 * MIB), ("2GiB", 2 * GIB), ("1.5g", 1536 * MIB), ("4096k", 4096 * KIB)];
     assert_eq!(Config::from_flags("-I 2097152b").store.item_limit_bytes, 2 * MIB);
@@ -258,7 +258,7 @@ fn memory_is_measured_against_the_container_or_else_the_machine() {
         assert_eq!((config.store.memory_bytes, config.notices.len()), (expected, 0));
     }
     let beyond = in_container(None, "-m 16384");
-    assert_eq!((beyond.buffer_budget_bytes, beyond.notices.len()), (64 * MIB, 0));
+    assert_eq!((beyond.budgets.buffer_bytes, beyond.notices.len()), (64 * MIB, 0));
 }
 
 #[test]
@@ -272,17 +272,18 @@ fn taking_less_than_m_at_the_start_gets_a_warning() {
 #[test]
 fn the_buffers_get_what_the_limit_leaves() {
     let cases = [
-        (128, "-m 75%", 5),
-        (128, "-m 75% -c 100", 11),
-        (256, "-m 75%", 23),
+        (128, "-m 75%", 21),
+        (128, "-m 75% -c 100", 21),
+        (128, "-m 110", 16),
+        (256, "-m 75%", 53),
         (1024, "-m 75%", 64),
-        (1024, "-m 75% -c 16384", 29),
+        (1024, "-m 75% -c 16384", 64),
         (128, "-m 64 --buffer-memory 20", 20),
     ];
     for (limit, line, expected) in cases {
         let config = in_container(Some(limit * MIB), line);
         assert_eq!(
-            (config.buffer_budget_bytes / MIB, config.notices),
+            (config.budgets.buffer_bytes / MIB, config.notices),
             (expected, vec![]),
             "{line}"
         );
@@ -293,32 +294,35 @@ fn the_buffers_get_what_the_limit_leaves() {
 }
 
 #[test]
-fn receive_windows_are_bounded_only_where_they_could_fill_a_container() {
+fn receive_windows_start_narrow_only_where_they_could_fill_a_container() {
     let cases = [
-        (Some(128), "-m 75%", Some(3)),
-        (Some(1024), "-m 75%", Some(152)),
-        (Some(1024), "-m 75% --buffer-memory 8", Some(222)),
-        (Some(1024), "-m 1024", None),
-        (Some(1024), "-m 64", None),
-        (Some(4096), "-m 75%", None),
-        (None, "-m 95%", None),
+        (Some(128), "-m 75%", true),
+        (Some(128), "-m 75% -c 100", false),
+        (Some(1024), "-m 75%", false),
+        (Some(614), "-m 512 -c 16384", true),
+        (None, "-m 95% -c 16384", false),
     ];
     for (limit, line, expected) in cases {
         let config = in_container(limit.map(|limit| limit * MIB), line);
-        assert_eq!(config.window_budget_bytes.map(|bytes| bytes / MIB), expected, "{line}");
+        assert_eq!(config.budgets.narrows_windows, expected, "{line}");
     }
 }
 
 #[test]
-fn what_cannot_fit_gets_a_warning_with_the_sum() {
-    let config = in_container(Some(128 * MIB), "-m 75% --buffer-memory 64");
-    let sum = "-m 96 + --buffer-memory 64 + 48 for socket queues + 12 for -c 1024 + 10.3 for the \
-               server itself = 230.3 MB";
-    assert!(config.notices[0].contains(sum) && config.notices[0].contains("limit of 128 MB"));
-    assert_eq!(config.buffer_budget_bytes, 64 * MIB);
-    for line in ["-m 128", "-m 75% -c 4096"] {
-        let config = in_container(Some(128 * MIB), line);
-        assert!(config.notices[0].contains("--buffer-memory 2 +"), "{line}");
+fn what_cannot_fit_gets_a_warning_with_a_value_that_does_and_keeps_a_usable_budget() {
+    for (limit, line, flag) in [
+        (128, "-m 128", "-m"),
+        (32, "-m 75% -c 100", "-m"),
+        (128, "-m 75% --buffer-memory 200", "--buffer-memory"),
+        (614, "-m 512 -c 16384", "-c"),
+    ] {
+        let config = in_container(Some(limit * MIB), line);
+        let [warning] = &config.notices[..] else { panic!("{line}: {:?}", config.notices) };
+        assert!(warning.contains(&format!("does not fit the memory limit of {limit} MB")));
+        assert!(config.budgets.buffer_bytes >= (16 * MIB).min(limit * MIB / 8), "{line}");
+        let remedy = warning.rsplit("; ").next().unwrap().strip_suffix(" would fit").unwrap();
+        let mended = in_container(Some(limit * MIB), &format!("{line} {remedy}"));
+        assert!(remedy.starts_with(flag) && mended.notices.is_empty(), "{warning}");
     }
 }
 

@@ -1,7 +1,5 @@
 //! The bytes that a connection holds between its turns. An idle one holds none.
 
-use crate::limits::{MIB, READ_BYTES};
-
 #[derive(Default)]
 pub struct Buffer {
     bytes: Vec<u8>,
@@ -24,11 +22,6 @@ impl Buffer {
         self.bytes.capacity()
     }
 
-    /// With those that were consumed, but still take room.
-    pub fn filled_bytes(&self) -> usize {
-        self.bytes.len()
-    }
-
     /// Replaces the contents.
     #[inline]
     pub fn set(&mut self, data: &[u8]) {
@@ -38,16 +31,14 @@ impl Buffer {
     }
 
     pub fn extend(&mut self, data: &[u8]) {
-        if self.capacity() - self.bytes.len() < data.len() {
-            self.bytes.reserve_exact(self.capacity().min(MIB).max(data.len()));
-        }
+        self.bytes.reserve_exact(data.len());
         self.bytes.extend_from_slice(data);
     }
 
     /// A large buffer is not kept for the sake of a few bytes, nor any for none.
     pub fn consume(&mut self, len: usize) {
         self.start += len;
-        if self.data().len() <= READ_BYTES.min(self.capacity() / 4) {
+        if self.data().len() <= self.capacity() / 4 {
             *self = Buffer { bytes: self.data().to_vec(), start: 0 };
         }
     }

@@ -55,7 +55,7 @@ impl Inbox {
         let most = match left {
             ..=ASKLESS_READ_BYTES => left,
             // One byte more than is there, so that a short read shows that the socket is dry.
-            _ => BULK_BYTES.min(link.transport.unread_bytes() + 1),
+            _ => BULK_BYTES.min(link.arrived_bytes() + 1),
         };
         let spaces = service.upload_spaces(session, most, now);
         let room: usize = spaces.iter().map(|space| space.len()).sum();

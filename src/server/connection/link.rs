@@ -2,8 +2,9 @@
 
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 
-use crate::limits::READ_BYTES;
-use crate::server::net::transport::{Queues, Readiness, Transport};
+use super::ahead::Ahead;
+use crate::limits::{NEGLIGIBLE_BYTES, READ_BYTES};
+use crate::server::net::transport::{Readiness, Transport};
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Inflow {
@@ -28,10 +29,15 @@ pub struct Link<T> {
     pub transport: T,
     inflow: Inflow,
     outflow: Outflow,
-    /// As they were when last measured.
-    pub queues: Queues,
-    /// Written since then.
+    /// Reads take from here first.
+    pub ahead: Ahead,
+    /// The most that the kernel can hold for the peer: what it was last found to, and what was
+    /// written since.
+    pub queued_bytes: usize,
+    /// The part that was written since.
     pub unmeasured_bytes: usize,
+    /// What the kernel held from the peer when the server stopped reading.
+    pub unread_bytes: usize,
     unsent_limit: usize,
     /// The bytes read and written since these were last taken.
     pub moved_bytes: [usize; 2],
@@ -47,8 +53,10 @@ impl<T: Transport> Link<T> {
             transport,
             inflow: Inflow::Dry,
             outflow: Outflow::Open,
-            queues: Queues::default(),
+            ahead: Ahead::default(),
+            queued_bytes: 0,
             unmeasured_bytes: 0,
+            unread_bytes: 0,
             unsent_limit: usize::MAX,
             moved_bytes: [0; 2],
             owes_an_ack: false,
@@ -70,17 +78,38 @@ impl<T: Transport> Link<T> {
 
     #[inline]
     pub fn can_read(&self) -> bool {
+        self.can_read_stream() || !self.ahead.is_empty()
+    }
+
+    #[inline]
+    pub fn can_read_stream(&self) -> bool {
         matches!(self.inflow, Inflow::Ready | Inflow::Draining)
+    }
+
+    /// Whether the end of its input has arrived, although it may not have been read.
+    pub fn is_ending(&self) -> bool {
+        self.inflow >= Inflow::Draining
+    }
+
+    /// About how much reads would give now.
+    pub fn arrived_bytes(&self) -> usize {
+        self.ahead.len() + self.transport.unread_bytes() + self.transport.held_bytes()
+    }
+
+    /// Whether the kernel may hold more for the peer than is worth counting.
+    #[inline]
+    pub fn is_queueing(&self) -> bool {
+        self.queued_bytes > NEGLIGIBLE_BYTES
     }
 
     #[inline]
     pub fn is_dry(&self) -> bool {
-        self.inflow == Inflow::Dry
+        self.inflow == Inflow::Dry && self.ahead.is_empty()
     }
 
     #[inline]
     pub fn has_ended(&self) -> bool {
-        self.inflow == Inflow::Ended
+        self.inflow == Inflow::Ended && self.ahead.is_empty()
     }
 
     #[inline]
@@ -95,9 +124,21 @@ impl<T: Transport> Link<T> {
 
     #[inline]
     pub fn read(&mut self, spaces: &mut [IoSliceMut]) -> usize {
-        if !self.can_read() {
+        if self.ahead.is_empty() { self.read_stream(spaces) } else { self.ahead.take(spaces) }
+    }
+
+    /// Reads through `space`, and keeps what comes for later reads.
+    pub fn read_ahead(&mut self, space: &mut [u8]) {
+        let len = self.read_stream(&mut [IoSliceMut::new(space)]);
+        self.ahead.push(&space[..len]);
+    }
+
+    #[inline]
+    fn read_stream(&mut self, spaces: &mut [IoSliceMut]) -> usize {
+        if !self.can_read_stream() {
             return 0;
         }
+        self.unread_bytes = 0;
         let room: usize = spaces.iter().map(|space| space.len()).sum();
         match self.transport.read(spaces) {
             Ok(0) => self.inflow = Inflow::Ended,
@@ -135,7 +176,6 @@ impl<T: Transport> Link<T> {
                 Ok(Some(0)) => self.fail(ErrorKind::WriteZero.into()),
                 Ok(Some(len)) => {
                     (sent, self.owes_an_ack) = (sent + len, false);
-                    self.unmeasured_bytes += len;
                     self.moved_bytes[1] += len;
                     IoSlice::advance_slices(&mut pieces, len);
                 }
@@ -153,31 +193,26 @@ impl<T: Transport> Link<T> {
     /// Before a write of `len` bytes. It tells the kernel only if the limit could matter.
     #[inline]
     pub fn limit_unsent(&mut self, limit: usize, len: usize) {
-        let most_unsent = self.queues.unsent_bytes + self.unmeasured_bytes + len;
-        if most_unsent > limit.min(self.unsent_limit) && limit != self.unsent_limit {
+        if self.queued_bytes + len > limit.min(self.unsent_limit) && limit != self.unsent_limit {
             self.unsent_limit = limit;
             self.transport.limit_unsent(limit);
         }
     }
 
-    /// True if the peer has taken some of what was unsent.
-    pub fn measure(&mut self) -> bool {
-        let before = std::mem::replace(&mut self.queues, self.transport.queues());
-        self.unmeasured_bytes = 0;
-        // What arrives after the last read wakes the connection, so it need not be counted.
-        if !self.can_read() {
-            self.queues.unread_bytes = 0;
-        }
-        self.queues.unsent_bytes < before.unsent_bytes
+    /// Adds what was written to the queue. Returns how much has come from the peer.
+    #[inline]
+    pub fn count_traffic(&mut self) -> usize {
+        let [received, sent] = self.transport.take_wire_bytes();
+        self.queued_bytes += sent;
+        self.unmeasured_bytes += sent;
+        received
     }
 
-    /// A reply that was just written is nearly always found unacknowledged. Were it kept on record,
-    /// every later one would be measured too.
-    #[inline]
-    pub fn overlook_up_to(&mut self, bytes: usize) {
-        if self.queues.unsent_bytes <= bytes && !self.is_full() {
-            self.unmeasured_bytes += std::mem::take(&mut self.queues.unsent_bytes);
-        }
+    /// Asks the kernel what it still holds for the peer. Returns how much the peer has taken.
+    pub fn measure(&mut self) -> usize {
+        let before = std::mem::replace(&mut self.queued_bytes, self.transport.queued_bytes());
+        self.unmeasured_bytes = 0;
+        before.saturating_sub(self.queued_bytes)
     }
 
     #[inline]
@@ -189,7 +224,7 @@ impl<T: Transport> Link<T> {
 
     /// Closing the socket says as much, if that comes next.
     pub fn close_output(&mut self) {
-        if !self.has_ended() || self.queues.unsent_bytes > 0 {
+        if !self.has_ended() || self.is_queueing() {
             self.transport.close_output();
         }
     }

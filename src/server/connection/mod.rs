@@ -2,33 +2,38 @@
 //!
 //! ```text
 //! Reading <-> Running -> Closing -> Lingering -> Closed
+//!                ^
+//!                '-> Waiting
 //! ```
 //!
 //! In every state, unsent replies go first, and no request runs until they have.
 
+mod ahead;
 mod budget;
 mod buffer;
 mod inbox;
 mod link;
 mod outbox;
 mod patience;
+mod progress;
 
 use std::io::{self, IoSliceMut};
 
 pub use budget::{Budget, Charge};
 
-use super::net::transport::{Queues, Readiness, Transport};
+use super::net::transport::{Readiness, Transport};
 use crate::common::probe::{self, Rare};
 use crate::common::time::Now;
 use crate::limits::{
-    BULK_BYTES, KIB, LARGE_VALUE_BYTES, MAX_LINE_BYTES, MAX_LOGIN_REQUEST_BYTES, NEGLIGIBLE_BYTES,
+    KIB, LARGE_VALUE_BYTES, LARGE_VALUE_START_BYTES, MAX_LINE_BYTES, MAX_LOGIN_REQUEST_BYTES,
     READ_BYTES,
 };
 use crate::service::{Ending, Output, Service, Session, Stop};
-use crate::store::Store;
+use crate::store::{Claim, Store};
 use inbox::Inbox;
 use link::Link;
 use outbox::Outbox;
+use progress::Progress;
 
 /// The most that [`Connection::receive`] needs: an unfinished request, and a read.
 pub const INPUT_BYTES: usize = MAX_LINE_BYTES + LARGE_VALUE_BYTES + KIB + READ_BYTES;
@@ -37,18 +42,27 @@ pub const INPUT_BYTES: usize = MAX_LINE_BYTES + LARGE_VALUE_BYTES + KIB + READ_B
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Next {
     Event,
-    /// It writes without reading, and there is no memory to read ahead.
-    Room,
+    Room(Need),
     Turn,
     Close,
 }
 
+/// The two things that take much memory, and so may have to wait for it.
 #[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Need {
+    Upload,
+    /// It writes without reading.
+    ReadAhead,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum State {
     /// All whole requests have run.
     Reading,
     /// It has requests or a job that can run without more input.
     Running,
+    /// Its upload waits for memory.
+    Waiting,
     /// No more requests run; owed replies are being sent.
     Closing,
     /// All is sent. Input is discarded until the peer closes too, as a close with unread input is
@@ -65,6 +79,11 @@ pub struct Connection<T> {
     outbox: Outbox,
     /// Since it last moved a byte.
     silent_sweeps: u32,
+    progress: Progress,
+    /// Its receive window is widened once the service has taken this much more.
+    narrow_for_bytes: Option<usize>,
+    /// It may read ahead although the budget has no room for that.
+    pub may_overdraw: bool,
     ending: Ending,
 }
 
@@ -77,6 +96,9 @@ impl<T: Transport> Connection<T> {
             inbox: Inbox::default(),
             outbox: Outbox::default(),
             silent_sweeps: 0,
+            progress: Progress::default(),
+            narrow_for_bytes: Some(LARGE_VALUE_START_BYTES),
+            may_overdraw: false,
             ending: Ending::Normal,
         }
     }
@@ -88,7 +110,7 @@ impl<T: Transport> Connection<T> {
 
     /// Makes its next turn run the service, which has news for it.
     pub fn rouse(&mut self) {
-        if self.state == State::Reading {
+        if matches!(self.state, State::Reading | State::Waiting) {
             self.state = State::Running;
         }
     }
@@ -113,12 +135,11 @@ impl<T: Transport> Connection<T> {
                     false => inbox.read(link, space, most),
                 });
             }
-            _ if self.wants_to_read_ahead(budget) && budget.has_room_to_read_ahead() => {
-                let len =
-                    self.link.read(&mut [IoSliceMut::new(&mut space[..most.min(READ_BYTES)])]);
+            _ if self.wants_to_read_ahead(budget) && self.may_read_ahead(budget) => {
                 probe::meet(Rare::ReadAhead);
-                self.inbox.held.extend(&space[..len]);
-                self.rouse();
+                self.link.read_ahead(
+                    &mut space[..if self.may_overdraw { READ_BYTES } else { most.min(READ_BYTES) }],
+                );
             }
             _ => {}
         }
@@ -141,50 +162,81 @@ impl<T: Transport> Connection<T> {
         budget: &Budget,
         now: Now,
     ) -> Option<Stop> {
-        let (held, room) = (self.inbox.held.data(), self.slice_bytes(budget));
-        let can_run = self.state == State::Running && self.has_sent_all();
-        let input = received.or_else(|| can_run.then(|| &held[..held.len().min(INPUT_BYTES)]))?;
-        let has_more = input.len() < held.len();
-        let at_end = self.link.has_ended() && !has_more;
+        let can_run = matches!(self.state, State::Running | State::Waiting) && self.has_sent_all();
+        let input = received.or_else(|| can_run.then(|| self.inbox.held.data()))?;
+        let room = self.slice_bytes(budget);
         let out = &mut Output::new(replies, &mut self.outbox.large_values, room);
-        let (taken, stop) = service.run(&mut self.session, input, at_end, out, now);
+        let (taken, stop) = service.run(&mut self.session, input, self.link.has_ended(), out, now);
         match received {
             Some(received) => self.inbox.held.set(&received[taken..]),
             None => self.inbox.held.consume(taken),
         }
         match stop {
-            Stop::NeedsInput if !has_more => self.state = State::Reading,
-            Stop::NeedsInput | Stop::Yielded => self.state = State::Running,
+            Stop::NeedsInput => self.state = State::Reading,
+            Stop::Yielded => self.state = State::Running,
+            Stop::NeedsRoom => self.wait_for_room(service),
             Stop::Closed | Stop::ShutDown => self.stop_running(),
+        }
+        if let Some(left) = self.narrow_for_bytes {
+            self.narrow_for_bytes = Some(left.saturating_sub(taken));
+            if left <= taken && budget.has_room_for_wide_windows() {
+                self.narrow_for_bytes = None;
+                self.link.transport.widen_window();
+            }
         }
         Some(stop)
     }
 
-    /// Sends about `most` bytes of what [`Connection::run`] gave, or else of what is held. True if
-    /// a byte has moved in this turn.
+    /// An upload that has all arrived passes the line, as it will be done in a moment.
+    #[cold]
+    fn wait_for_room(&mut self, service: &mut Service) {
+        self.state = State::Waiting;
+        let arrived_bytes = self.inbox.held.data().len() + self.link.arrived_bytes();
+        if self.link.is_ending() || self.session.upload_ends_within(arrived_bytes) {
+            self.claim_for_upload(Claim::Arrived, service);
+        }
+    }
+
+    /// True if its upload can go on.
+    pub fn claim_for_upload(&mut self, claim: Claim, service: &mut Service) -> bool {
+        let has_room = service.claim_for_upload(&mut self.session, claim);
+        if has_room {
+            self.rouse();
+        }
+        has_room
+    }
+
+    /// Sends about `most` bytes of what [`Connection::run`] gave, or else of what is held.
     #[inline]
-    pub fn send(
-        &mut self,
-        replies: &[u8],
-        most: usize,
-        service: &mut Service,
-        budget: &Budget,
-    ) -> bool {
+    pub fn send(&mut self, replies: &[u8], most: usize, service: &mut Service, budget: &Budget) {
         self.outbox.send(&mut self.link, replies, most, budget.unsent_limit(), &mut service.store);
         let [read, written] = std::mem::take(&mut self.link.moved_bytes);
         service.traffic.bytes_read += read as u64;
         service.traffic.bytes_written += written as u64;
-        let is_trial = read + written == 0 && self.silent_sweeps > 0;
-        let has_moved = (self.may_hold_kernel_memory(budget, is_trial) && self.link.measure())
-            || read + written > 0;
-        if written > 0 && matches!(self.state, State::Reading | State::Running) {
-            self.link.overlook_up_to(budget.unmeasured_bytes() / 2);
-        }
+        self.progress.note_moved(self.link.count_traffic());
         // What a lingering peer sends is no reason to wait longer.
-        if has_moved && (self.state != State::Lingering || read == 0) {
+        if written > 0 || (read > 0 && self.state != State::Lingering) {
             self.silent_sweeps = 0;
         }
-        has_moved
+        // Asking is a system call, which a client that reads its small replies seldom causes.
+        if self.link.unmeasured_bytes > budget.slice_bytes() / 2 || self.link.is_full() {
+            self.measure();
+        } else if self.state >= State::Closing {
+            self.measure_if_queueing();
+        }
+    }
+
+    /// True if it asked the kernel.
+    pub fn measure_if_queueing(&mut self) -> bool {
+        self.link.is_queueing().then(|| self.measure()).is_some()
+    }
+
+    fn measure(&mut self) {
+        let taken_bytes = self.link.measure();
+        self.progress.note_moved(taken_bytes);
+        if taken_bytes > 0 {
+            self.silent_sweeps = 0;
+        }
     }
 
     /// Ends a turn.
@@ -198,19 +250,25 @@ impl<T: Transport> Connection<T> {
             self.link.close_output();
             (self.state, self.silent_sweeps) = (State::Lingering, 0);
         }
-        match self.state {
+        let next = match self.state {
+            State::Reading | State::Lingering if self.has_sent_all() && self.link.is_dry() => {
+                self.link.acknowledge();
+                return Next::Event;
+            }
             State::Closed => Next::Close,
             State::Lingering if self.link.has_ended() && self.is_kernel_done() => Next::Close,
             State::Lingering if self.link.has_ended() => Next::Event,
             State::Closing | State::Lingering if self.link.can_read() => Next::Turn,
-            _ if self.wants_to_read_ahead(budget) && !budget.has_room_to_read_ahead() => Next::Room,
-            _ if self.link.is_full() && !self.wants_to_read_ahead(budget) => Next::Event,
-            State::Reading | State::Lingering if self.has_sent_all() && self.link.is_dry() => {
-                self.link.acknowledge();
-                Next::Event
-            }
+            State::Waiting if self.has_sent_all() => Next::Room(Need::Upload),
+            _ if !self.link.is_full() => Next::Turn,
+            _ if !self.wants_to_read_ahead(budget) => Next::Event,
+            _ if !self.may_read_ahead(budget) => Next::Room(Need::ReadAhead),
             _ => Next::Turn,
+        };
+        if matches!(next, Next::Event | Next::Room(_)) && self.link.can_read_stream() {
+            self.link.unread_bytes = self.link.transport.unread_bytes();
         }
+        next
     }
 
     /// Drops the replies that are owed. The requests that have arrived whole still run.
@@ -220,29 +278,11 @@ impl<T: Transport> Connection<T> {
         self.outbox.clear(store);
     }
 
-    /// After a cut-off. Only closing the socket frees the replies that the kernel holds, and the
-    /// requests may have many turns to wait for, so those move here first. Returns their length.
-    pub fn free_kernel_memory(&mut self) -> usize {
-        let Queues { unsent_bytes, unread_bytes } = self.link.queues;
-        // Not much more than the budget knows of, and no more than one turn may copy.
-        let most = BULK_BYTES.min(unread_bytes + READ_BYTES);
-        if unsent_bytes == 0 || self.link.transport.unread_bytes() > most {
-            return 0;
-        }
-        let (mut space, before) = ([0; READ_BYTES], self.link.moved_bytes[0]);
-        while self.link.can_read() && matches!(self.state, State::Reading | State::Running) {
-            let len = self.link.read(&mut [IoSliceMut::new(&mut space)]);
-            self.inbox.held.extend(&space[..len]);
-        }
-        self.rouse();
-        self.link.transport.reset();
-        self.link.queues = Queues::default();
-        self.link.moved_bytes[0] - before
-    }
-
     /// Its request is refused, and the connection goes on.
     pub fn give_up_upload(&mut self, service: &mut Service) {
         service.give_up_upload(&mut self.session);
+        self.progress.start_anew();
+        self.rouse();
     }
 
     /// For a server that stops. It ends after one more look at its input.
@@ -258,20 +298,10 @@ impl<T: Transport> Connection<T> {
         self.state == State::Lingering && self.link.transport.has_delivered_all()
     }
 
-    /// Asks the kernel whether the peer has taken any reply since it was last asked.
-    pub fn has_peer_read(&mut self) -> bool {
-        self.link.queues.unsent_bytes > 0 && self.link.measure()
-    }
-
-    /// The kernel fills up a segment whatever its limit, so writes go on for a while after a stall.
-    pub fn is_backed_up(&self) -> bool {
-        self.link.queues.unsent_bytes > 0 && self.link.transport.is_backed_up()
-    }
-
     /// Returns the error that ended it, if one did.
     pub fn close(mut self, service: &mut Service) -> Option<io::Error> {
-        if self.link.queues.unsent_bytes > 0 && self.ending != Ending::ServerStopped {
-            self.link.transport.reset();
+        if self.link.is_queueing() && self.ending != Ending::ServerStopped {
+            self.link.transport.reset_on_close();
         }
         self.outbox.clear(&mut service.store);
         let failure = self.link.failure.take();
@@ -281,21 +311,33 @@ impl<T: Transport> Connection<T> {
 
     #[inline]
     pub fn charge(&self) -> Charge {
-        let Queues { unsent_bytes, unread_bytes } = self.link.queues;
-        let own_bytes = self.input_bytes()
-            + self.outbox.held_bytes()
-            + self.session.held_bytes()
-            + self.link.transport.held_bytes();
+        let buffer_bytes = self.buffer_bytes();
         Charge {
-            own_bytes,
-            kernel_bytes: unsent_bytes + unread_bytes,
-            is_leaving: self.link.is_gone(),
+            buffer_bytes,
+            own_bytes: self.own_bytes(),
+            leaving_bytes: if self.link.is_gone() { buffer_bytes } else { 0 },
+            unread_bytes: self.link.unread_bytes,
+            observer_bytes: self.session.observer_bytes(),
         }
     }
 
     #[inline]
-    pub fn input_bytes(&self) -> usize {
+    pub fn buffer_bytes(&self) -> usize {
+        self.own_bytes() + if self.link.is_queueing() { self.link.queued_bytes } else { 0 }
+    }
+
+    #[inline]
+    fn own_bytes(&self) -> usize {
         self.inbox.held.capacity()
+            + self.link.ahead.held_bytes()
+            + self.outbox.held_bytes()
+            + self.session.held_bytes()
+            + self.link.transport.held_bytes()
+    }
+
+    /// Whether it holds input that was read ahead, and may take more.
+    pub fn is_reading_ahead(&self) -> bool {
+        !self.link.ahead.is_empty() && !self.link.is_gone()
     }
 
     /// The part of its unsent replies that is in the store.
@@ -311,7 +353,7 @@ impl<T: Transport> Connection<T> {
 
     #[inline]
     pub fn is_uploading(&self) -> bool {
-        self.session.uploaded_bytes().is_some()
+        self.session.has_claimed_memory()
     }
 
     #[inline]
@@ -340,28 +382,20 @@ impl<T: Transport> Connection<T> {
 
     /// A closed socket's memory would count against no budget, and no limit on connections.
     fn is_kernel_done(&self) -> bool {
-        self.link.queues.unsent_bytes == 0 || self.link.is_gone()
-    }
-
-    /// Asking is a system call, which a client that reads its small replies seldom causes.
-    #[inline]
-    fn may_hold_kernel_memory(&self, budget: &Budget, is_trial: bool) -> bool {
-        let is_closing = matches!(self.state, State::Closing | State::Closed);
-        let allowed_bytes =
-            if is_closing || is_trial { NEGLIGIBLE_BYTES } else { budget.unmeasured_bytes() };
-        self.link.unmeasured_bytes > allowed_bytes
-            || self.link.queues != Queues::default()
-            || self.link.is_full()
-            || (self.link.can_read()
-                && (self.state == State::Running
-                    || self.session.uploaded_bytes() > Some(READ_BYTES)))
+        !self.link.is_queueing() || self.link.is_gone()
     }
 
     /// A client may write all its requests before it reads a reply, and would wait for ever.
     #[inline]
     fn wants_to_read_ahead(&self, budget: &Budget) -> bool {
-        let is_under_cap = || self.inbox.held.filled_bytes() < budget.read_ahead_cap();
-        self.link.is_full() && self.link.can_read() && self.session.is_logged_in() && is_under_cap()
+        self.link.is_full()
+            && self.link.can_read_stream()
+            && self.session.is_logged_in()
+            && self.link.ahead.len() < budget.read_ahead_cap()
+    }
+
+    fn may_read_ahead(&self, budget: &Budget) -> bool {
+        self.may_overdraw || budget.has_room_to_read_ahead()
     }
 
     #[inline]
@@ -372,5 +406,6 @@ impl<T: Transport> Connection<T> {
     fn stop_running(&mut self) {
         self.state = State::Closing;
         self.inbox.held.set(b"");
+        self.link.ahead = Default::default();
     }
 }

@@ -4,7 +4,7 @@ use std::io::IoSlice;
 
 use super::buffer::Buffer;
 use super::link::Link;
-use crate::limits::{LARGE_VALUE_BYTES, READ_BYTES};
+use crate::limits::SEGMENT_BYTES;
 use crate::server::net::transport::Transport;
 use crate::service::LargeValues;
 use crate::store::Store;
@@ -37,12 +37,14 @@ impl Outbox {
         store: &mut Store,
     ) {
         let bytes = if replies.is_empty() { self.held.data() } else { replies };
+        // The kernel takes a whole segment, whatever the limit.
+        let piece_bytes = if unsent_limit < SEGMENT_BYTES { unsent_limit } else { usize::MAX };
         let sent = if self.large_values.is_empty() && !bytes.is_empty() {
-            link.limit_unsent(unsent_limit, bytes.len());
-            link.write(&mut [IoSlice::new(bytes)])
+            let piece = &bytes[..bytes.len().min(piece_bytes)];
+            link.limit_unsent(unsent_limit, piece.len());
+            link.write(&mut [IoSlice::new(piece)])
         } else {
-            // The kernel takes a whole segment of up to 64 KiB, whatever the limit.
-            let most = if unsent_limit < READ_BYTES { most.min(LARGE_VALUE_BYTES) } else { most };
+            let most = most.min(piece_bytes);
             link.limit_unsent(unsent_limit, most.min(bytes.len() + self.large_values.len()));
             link.write(&mut self.large_values.pieces(bytes, store, most))
         };

@@ -1,43 +1,50 @@
-//! How long a connection may be silent.
+//! How long a connection may be silent, and when it has stalled.
 //!
 //! Silence is counted in sweeps, between which the loop has polled. However long the server itself
 //! pauses, that is one sweep.
 
-use super::{Connection, State};
+use super::{Connection, Need, Next, State};
 use crate::limits::{
     HANDSHAKE_MS, JUNK_LINE_MS, LINGER_MS, NEGLIGIBLE_BYTES, SWEEP_INTERVAL_MS, WITHHOLD_MS,
 };
-use crate::server::net::transport::{Readiness, Transport};
+use crate::server::net::transport::Transport;
 use crate::service::Ending;
 use crate::store::Store;
-
-const SWEEPS_PER_TRIAL_WRITE: u32 = 8;
 
 impl<T: Transport> Connection<T> {
     #[inline]
     pub fn needs_sweeps(&self) -> bool {
-        self.charge().bytes() > 0
+        self.buffer_bytes() > 0
             || self.link.is_full()
-            || self.state == State::Lingering
+            || self.state >= State::Waiting
             || self.session.withholds_a_reply()
     }
 
-    pub fn silent_ms(&self) -> u64 {
-        // The first sweep may have come at once.
-        u64::from(self.silent_sweeps.saturating_sub(1)) * SWEEP_INTERVAL_MS
+    /// Whether it holds memory, and the server has waited a second for it to make progress.
+    pub fn has_stalled(&self) -> bool {
+        self.progress.has_stalled() && self.holds_memory()
     }
 
-    /// It had a turn coming, so the silence was the server's.
-    pub fn excuse_silence(&mut self) {
-        if !self.is_handshaking() && self.state != State::Lingering {
+    fn holds_memory(&self) -> bool {
+        (self.buffer_bytes() > NEGLIGIBLE_BYTES && !self.link.is_gone()) || self.is_in_transfer()
+    }
+
+    /// Counts a sweep, after [`Connection::measure_if_queueing`]. True if it needs a turn.
+    pub fn sweep(&mut self, awaits: Next, idle_timeout_ms: Option<u64>, store: &mut Store) -> bool {
+        let waits_for_room = awaits == Next::Room(Need::Upload);
+        if waits_for_room || !self.holds_memory() {
+            self.progress.start_anew();
+        } else if awaits != Next::Turn {
+            self.progress.note_sweep();
+        }
+        // With a turn coming, the silence was the server's.
+        let is_excused = !self.is_handshaking() && self.state != State::Lingering;
+        if is_excused && (waits_for_room || awaits == Next::Turn) {
             self.silent_sweeps = 0;
         }
-    }
-
-    /// Counts a sweep. True if the connection needs a turn as a result.
-    pub fn sweep(&mut self, idle_timeout_ms: Option<u64>, store: &mut Store) -> bool {
+        // The first sweep may have come at once.
+        let silent_ms = u64::from(self.silent_sweeps) * SWEEP_INTERVAL_MS;
         self.silent_sweeps = self.silent_sweeps.saturating_add(1);
-        let silent_ms = self.silent_ms();
         let is_in_junk =
             self.state == State::Reading && self.session.is_in_junk(self.inbox.held.data());
         match idle_timeout_ms.filter(|_| !self.session.is_watcher()) {
@@ -59,18 +66,11 @@ impl<T: Transport> Connection<T> {
                 (self.ending, self.state) = (Ending::Idle, State::Closed);
             }
             Some(idle_ms) if silent_ms > idle_ms => self.cut_off(Ending::Idle, store),
-            // The kernel reports room only once there is plenty, and never that its queue is empty.
-            // So a reader looks silent until a write is tried and the queue is measured.
-            idle_ms
-                if (self.link.is_full()
-                    || self.link.queues.unsent_bytes > 0
-                    || (idle_ms.is_some() && self.link.unmeasured_bytes > NEGLIGIBLE_BYTES))
-                    && (idle_ms == Some(silent_ms)
-                        || self.silent_sweeps % SWEEPS_PER_TRIAL_WRITE == 2) =>
-            {
-                self.link.note(Readiness { has_room: true, ..Readiness::default() });
+            // No event says that the kernel has delivered all, or that an upload has room now.
+            _ if self.state == State::Lingering => {
+                return self.link.has_ended() && self.is_kernel_done();
             }
-            _ => return false,
+            _ => return waits_for_room,
         }
         true
     }

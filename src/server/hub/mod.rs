@@ -1,8 +1,8 @@
 //! All connections. It reads no clock and polls nothing, so tests drive it with fake sockets.
 
 mod heap;
+mod line;
 mod shortage;
-mod silence;
 mod stopping;
 mod turn;
 mod upkeep;
@@ -11,7 +11,7 @@ use std::io::{self, ErrorKind};
 
 use slab::Slab;
 
-use super::connection::{Budget, Charge, Connection, Next};
+use super::connection::{Budget, Charge, Connection, Need, Next};
 use super::net::transport::{Readiness, Transport};
 use super::schedule::{Lane, Schedule};
 use super::throttle::Throttle;
@@ -20,7 +20,7 @@ use crate::config::Config;
 use crate::protocol::Protocol;
 use crate::service::{Peer, Service};
 use heap::Heap;
-use shortage::Holders;
+use shortage::Shortage;
 use stopping::Phase;
 use turn::Scratch;
 use upkeep::Sweeps;
@@ -31,8 +31,8 @@ struct Entry<T> {
     awaits: Next,
     /// What the budget has on record for it.
     charge: Charge,
-    /// It may be among the holders.
-    is_holder: bool,
+    /// The line in which it waits for memory.
+    need: Option<Need>,
 }
 
 pub struct Hub<T> {
@@ -40,9 +40,9 @@ pub struct Hub<T> {
     entries: Slab<Entry<T>>,
     schedule: Schedule,
     budget: Budget,
-    holders: Holders,
-    /// More has to be given up.
-    is_short: bool,
+    shortage: Shortage,
+    /// Of all connections so far.
+    highest_id: usize,
     heap: Heap,
     scratch: Scratch,
     sweeps: Sweeps,
@@ -54,17 +54,15 @@ pub struct Hub<T> {
 }
 
 impl<T: Transport> Hub<T> {
-    pub fn new(config: &Config, mut service: Service) -> Hub<T> {
-        let budget = Budget::new(config.buffer_budget_bytes, config.max_connections);
-        service.store.lend(budget.spare());
+    pub fn new(config: &Config, service: Service) -> Hub<T> {
         Hub {
             service,
             // Untouched capacity costs nothing, and growing the slab would be a pause.
             entries: Slab::with_capacity(config.max_connections.min(1 << 16)),
             schedule: Schedule::default(),
-            budget,
-            holders: Holders::default(),
-            is_short: false,
+            budget: Budget::new(config.budgets),
+            shortage: Shortage::default(),
+            highest_id: 0,
             heap: Heap::default(),
             scratch: Scratch::new(),
             sweeps: Sweeps::new(config),
@@ -89,13 +87,10 @@ impl<T: Transport> Hub<T> {
         let session = self.service.open(self.next_id(), protocol, peer, now);
         let connection = Connection::new(transport, session);
         self.sweeps.plan_for(&connection, now);
-        self.entries.insert(Entry {
-            connection,
-            awaits: Next::Event,
-            charge: Charge::default(),
-            is_holder: false,
-        });
-        self.budget.share_among(self.entries.len());
+        let entry =
+            Entry { connection, awaits: Next::Event, charge: Charge::default(), need: None };
+        self.highest_id = self.highest_id.max(self.entries.insert(entry));
+        self.budget.connections = self.entries.len();
     }
 
     /// An event for a connection that is gone, or for its successor, does no harm.
@@ -111,11 +106,6 @@ impl<T: Transport> Hub<T> {
     #[inline]
     pub fn has_turns_to_give(&self) -> bool {
         !self.schedule.is_empty()
-    }
-
-    /// Then new connections are let in slowly, as the kernel holds input for each.
-    pub fn is_crowded(&self) -> bool {
-        !self.budget.is_mostly_free()
     }
 
     /// A running total like [`Store::work`](crate::store::Store::work), which it includes.
@@ -152,7 +142,7 @@ impl<T: Transport> Hub<T> {
 
     /// Puts a connection that is not in the schedule where it gets what it needs next.
     #[inline]
-    fn settle(&mut self, id: usize, next: Next, from: Lane, has_moved: bool, now: Now) {
+    fn settle(&mut self, id: usize, next: Next, from: Lane, now: Now) {
         let Entry { connection, awaits, .. } = &mut self.entries[id];
         *awaits = next;
         match next {
@@ -167,18 +157,19 @@ impl<T: Transport> Hub<T> {
                 self.schedule.lane(Lane::Handshake).push_back(id)
             }
             Next::Turn => self.schedule.lane(Lane::Backlog).push_back(id),
-            Next::Event | Next::Room => {}
+            Next::Event | Next::Room(_) => {}
         }
-        self.service.traffic.buffer_waits += u64::from(next == Next::Room);
         self.sweeps.plan_for(connection, now);
-        self.account_for(id, has_moved);
+        self.line_up(id, if let Next::Room(need) = next { Some(need) } else { None });
+        self.account_for(id);
     }
 
     fn close(&mut self, id: usize, now: Now) {
+        self.line_up(id, None);
         let Entry { connection, charge, .. } = self.entries.remove(id);
         self.budget.replace(charge, Charge::default());
-        self.budget.share_among(self.entries.len());
-        self.holders.remove(id);
+        self.budget.connections = self.entries.len();
+        self.shortage.stalled.remove(id);
         let was_handshaking = connection.is_handshaking();
         let address = self.service.peer(id).and_then(|peer| peer.address);
         self.service.store.set_time(now);

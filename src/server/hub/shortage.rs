@@ -1,144 +1,191 @@
-//! Who holds memory, and who gives way when it is short: the one that has been silent longest.
+//! When memory is short, those that need much wait in line, and those that have stalled give way.
 
-use super::silence::Silences;
+use super::line::Line;
 use super::{Entry, Hub};
 use crate::common::probe::{self, Rare, scale};
 use crate::common::time::Now;
-use crate::limits::{BYTES_PER_WORK, NEGLIGIBLE_BYTES, READ_BYTES, STALL_MS};
-use crate::server::connection::Next;
+use crate::limits::{KIB, NEGLIGIBLE_BYTES, SWEEP_STEP_WORK};
+use crate::server::connection::{Need, Next};
 use crate::server::net::transport::Transport;
 use crate::service::Ending;
+use crate::store::Claim;
 
-/// The system calls that check a connection and end it.
+/// The system call that asks about a socket's queue.
+pub const MEASURING_WORK: u64 = 8;
+/// The system calls that end a connection.
 const GIVING_UP_WORK: u64 = 150;
+/// Asking about one queue for this many bytes sent costs little beside sending them.
+const SENT_BYTES_PER_RECOUNT: u64 = 8 * KIB as u64;
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Kind {
-    /// Its own, and the kernel's for it.
-    Buffers,
-    /// Large values, which are in the store.
-    Transfers,
-    /// Requests that it has sent far ahead.
-    Input,
+#[derive(Default)]
+pub struct Shortage {
+    /// For each [`Need`].
+    waiting: [Line; 2],
+    /// The sweep adds to it.
+    pub stalled: Line,
+    /// One connection at a time may read ahead without room, or all could wait for each other.
+    overdrawn: Option<usize>,
+    /// Where the last recount ended, and the bytes that had been sent by then.
+    recounted: (usize, u64),
 }
 
-/// For each kind of memory, the connections that hold some.
-#[derive(Default)]
-pub struct Holders([Silences; 3]);
-
-impl Holders {
-    fn of(&mut self, kind: Kind) -> &mut Silences {
-        &mut self.0[kind as usize]
-    }
-
-    pub fn remove(&mut self, id: usize) {
-        self.0.iter_mut().for_each(|silences| silences.remove(id));
+impl Shortage {
+    #[inline]
+    fn is_waited_for(&self, need: Need) -> bool {
+        self.waiting[need as usize].oldest().is_some()
     }
 }
 
 impl<T: Transport> Hub<T> {
-    /// Brings the budget and the holders up to date with a connection.
+    /// Brings the budget up to date with a connection.
     #[inline]
-    pub(super) fn account_for(&mut self, id: usize, has_moved: bool) {
-        let Entry { connection, charge, is_holder, .. } = &mut self.entries[id];
+    pub(super) fn account_for(&mut self, id: usize) {
+        let Entry { connection, charge, .. } = &mut self.entries[id];
         let new_charge = connection.charge();
-        self.budget.replace(std::mem::replace(charge, new_charge), new_charge);
-        let may_hold = new_charge.bytes() > NEGLIGIBLE_BYTES || connection.is_in_transfer();
-        if std::mem::replace(is_holder, may_hold) || may_hold {
-            // One that was cut off can still be refused its upload, and nothing else.
-            let holds = [
-                (Kind::Buffers, new_charge.bytes() > NEGLIGIBLE_BYTES && !new_charge.is_leaving),
-                (Kind::Transfers, connection.is_in_transfer()),
-                (Kind::Input, connection.input_bytes() > READ_BYTES && !new_charge.is_leaving),
-            ];
-            for (kind, holds) in holds {
-                self.holders.of(kind).update(id, holds, has_moved);
-            }
+        if new_charge != *charge {
+            self.budget.replace(std::mem::replace(charge, new_charge), new_charge);
         }
     }
 
-    /// Does a share of the work that keeps memory within its bounds. False while the buffers are
-    /// still over theirs, so that nobody may be served. Uploads wait by themselves.
+    /// Puts a connection into the line for what it needs, or takes it out.
+    #[inline]
+    pub(super) fn line_up(&mut self, id: usize, need: Option<Need>) {
+        let old = std::mem::replace(&mut self.entries[id].need, need);
+        if old != need {
+            old.into_iter().for_each(|old| self.shortage.waiting[old as usize].remove(id));
+            need.into_iter().for_each(|need| self.shortage.waiting[need as usize].join(id));
+            self.service.traffic.buffer_waits += u64::from(need.is_some());
+            self.service.has_waiting_uploads = self.shortage.is_waited_for(Need::Upload);
+        }
+    }
+
+    /// Does a share of the work that keeps memory within its bounds. False while nobody may be
+    /// served, as the cache has yet to give back what the connections have taken.
     #[inline]
     pub(super) fn balance_memory(&mut self, now: Now) -> bool {
-        self.service.store.lend(self.budget.spare());
-        self.is_short = self.shortage().is_some() && self.relieve(now);
-        self.budget.borrowed = self.service.store.borrowed_bytes();
-        self.service.traffic.buffer_bytes = self.budget.used();
-        !(self.is_short && self.budget.is_exceeded())
-    }
-
-    /// For a client that waits for room to send ahead. Those that all write before they read
-    /// would otherwise wait for each other for ever.
-    pub(super) fn make_way(&mut self, now: Now) {
-        let has_stalled = |&id: &usize| self.entries[id].connection.silent_ms() >= STALL_MS;
-        let kind = if self.budget.has_room_for_input() { Kind::Buffers } else { Kind::Input };
-        if let Some(id) = self.holders.of(kind).longest().filter(has_stalled) {
-            self.give_up(id, kind, now);
+        if !self.budget.is_mostly_free() {
+            self.recount();
         }
+        self.service.store.fit_into(self.budget.cache_bytes(), self.budget.safe_bytes());
+        if self.is_short() {
+            self.relieve(now);
+        }
+        self.service.traffic.buffer_bytes = self.budget.used();
+        !self.service.store.must_give_way()
     }
 
     #[inline]
-    fn shortage(&self) -> Option<Kind> {
-        if self.budget.is_exceeded() {
-            return Some(Kind::Buffers);
-        }
-        self.service.store.has_too_much_in_flight().then_some(Kind::Transfers)
+    pub(super) fn has_relief_to_give(&self) -> bool {
+        self.shortage.stalled.oldest().is_some() && self.is_short()
     }
 
-    /// True if there is more to do.
+    #[inline]
+    fn is_short(&self) -> bool {
+        self.budget.is_exceeded()
+            || self.is_short_for_values()
+            || self.shortage.is_waited_for(Need::ReadAhead)
+    }
+
+    #[inline]
+    fn is_short_for_values(&self) -> bool {
+        self.shortage.is_waited_for(Need::Upload) || self.service.store.do_readers_keep_too_much()
+    }
+
+    /// A reply counts until the kernel is asked about it. On a fast network, those that have long
+    /// been delivered would fill the budget between two sweeps.
     #[cold]
-    fn relieve(&mut self, now: Now) -> bool {
-        let stop_at = self.work() + scale().visit_work.div_ceil(2);
-        while self.work() < stop_at {
-            let buffers = self.budget.is_exceeded().then_some(Kind::Buffers);
-            let transfers = self.service.store.has_too_much_in_flight().then_some(Kind::Transfers);
-            let longest = |kind| Some((self.holders.of(kind).longest()?, kind));
-            let Some((id, kind)) = buffers.into_iter().chain(transfers).find_map(longest) else {
-                return false;
-            };
-            self.give_up(id, kind, now);
-            self.service.store.lend(self.budget.spare());
+    fn recount(&mut self) {
+        let (sent, (mut id, sent_before)) =
+            (self.service.traffic.bytes_written, self.shortage.recounted);
+        let mut left = sent.abs_diff(sent_before) / SENT_BYTES_PER_RECOUNT;
+        if left == 0 {
+            return;
         }
-        true
+        let (first, stop_at) = (id, self.work + SWEEP_STEP_WORK);
+        while left > 0 && self.work < stop_at {
+            (id, self.work) = (if id < self.highest_id { id + 1 } else { 0 }, self.work + 1);
+            if self.entries.get_mut(id).is_some_and(|it| it.connection.measure_if_queueing()) {
+                (left, self.work) = (left - 1, self.work + MEASURING_WORK);
+                self.account_for(id);
+            }
+            left = if id == first { 0 } else { left };
+        }
+        self.shortage.recounted = (id, sent);
     }
 
-    /// Or else takes it out of the line, until its next turn or sweep, if it is not in the way.
-    fn give_up(&mut self, id: usize, kind: Kind, now: Now) {
-        self.holders.of(kind).remove(id);
-        self.work += 1;
-        let (Entry { connection, awaits, .. }, service) =
-            (&mut self.entries[id], &mut self.service);
-        let is_waiting_for_us = *awaits == Next::Turn;
-        if kind == Kind::Transfers && connection.is_uploading() {
-            // Where all uploads are ready, none could go on unless one gave way.
-            if !is_waiting_for_us || self.holders.of(kind).longest().is_none() {
-                connection.give_up_upload(service);
-                self.memory_warnings.warn(now, format_args!("out of memory for values in flight: refused the upload that had been silent longest; see -m and --buffer-memory"));
-                self.rouse(id);
-            }
-            return;
-        }
-        if (is_waiting_for_us && !(kind == Kind::Buffers && connection.is_backed_up()))
-            || (kind == Kind::Transfers && !connection.sends_what_is_gone(&service.store))
+    #[cold]
+    fn relieve(&mut self, now: Now) {
+        let stop_at = self.work() + scale().visit_work.div_ceil(2);
+        self.admit();
+        while self.work() < stop_at
+            && let Some(id) = self.shortage.stalled.oldest().filter(|_| self.is_short())
         {
-            return;
+            // If it stays, and stays stalled, the next sweep adds it again.
+            self.shortage.stalled.remove(id);
+            self.give_up_if_in_the_way(id, now);
+            self.admit();
         }
-        self.work += GIVING_UP_WORK;
-        if connection.has_peer_read() {
-            self.account_for(id, true);
-            // One that is back in line at once could keep everyone from a turn by reading slowly.
-            if is_waiting_for_us {
-                self.holders.of(kind).remove(id);
+    }
+
+    /// Lets those go on for whom there is room now.
+    fn admit(&mut self) {
+        while let Some(id) = self.shortage.waiting[Need::Upload as usize].next()
+            && self.entries[id].connection.claim_for_upload(Claim::NextInLine, &mut self.service)
+        {
+            self.let_in(id, Need::Upload);
+        }
+        let Some(id) = self.shortage.waiting[Need::ReadAhead as usize].next() else { return };
+        if !self.budget.has_room_to_read_ahead() {
+            let last = self.shortage.overdrawn.and_then(|id| self.entries.get_mut(id));
+            if let Some(Entry { connection, awaits, .. }) = last {
+                connection.may_overdraw &= connection.is_reading_ahead() || *awaits == Next::Turn;
+                if connection.may_overdraw {
+                    return;
+                }
             }
-            return;
+            (self.shortage.overdrawn, self.entries[id].connection.may_overdraw) = (Some(id), true);
         }
-        probe::meet(Rare::ConnectionGivenUp);
-        service.traffic.transfers_given_up += u64::from(kind == Kind::Transfers);
-        connection.cut_off(Ending::GivenUp, &mut service.store);
-        self.work += (connection.free_kernel_memory() / BYTES_PER_WORK) as u64;
-        self.memory_warnings.warn(now, format_args!("out of memory for clients: closed the connection that had been silent longest; see --buffer-memory"));
-        self.account_for(id, false);
+        self.let_in(id, Need::ReadAhead);
+    }
+
+    fn let_in(&mut self, id: usize, need: Need) {
+        self.shortage.waiting[need as usize].note_served();
+        self.line_up(id, None);
+        self.wake(id);
+    }
+
+    fn give_up_if_in_the_way(&mut self, id: usize, now: Now) {
+        let for_values = self.is_short_for_values();
+        let for_input = self.shortage.is_waited_for(Need::ReadAhead);
+        let (Entry { connection, awaits, need, .. }, service) =
+            (&mut self.entries[id], &mut self.service);
+        self.work += 1 + MEASURING_WORK * u64::from(connection.measure_if_queueing());
+        let holds_an_upload = for_values && connection.is_uploading();
+        let holds_a_value = for_values && connection.sends_what_is_gone(&service.store);
+        let holds_buffers = (self.budget.is_exceeded()
+            && connection.buffer_bytes() > NEGLIGIBLE_BYTES)
+            || (for_input && need.is_none() && connection.is_reading_ahead());
+        if *awaits == Next::Turn || !connection.has_stalled() {
+            return self.account_for(id);
+        } else if holds_an_upload {
+            connection.give_up_upload(service);
+            self.memory_warnings.warn(
+                now,
+                format_args!(
+                    "out of memory for large values: refused an upload that had stalled; see -m"
+                ),
+            );
+        } else if holds_a_value || holds_buffers {
+            probe::meet(Rare::ConnectionGivenUp);
+            self.work += GIVING_UP_WORK;
+            service.traffic.transfers_given_up += u64::from(holds_a_value);
+            connection.cut_off(Ending::GivenUp, &mut service.store);
+            self.memory_warnings.warn(now, format_args!("out of memory for clients: closed a connection that had stalled; see --buffer-memory"));
+        } else {
+            return self.account_for(id);
+        }
+        self.line_up(id, None);
+        self.account_for(id);
         self.wake(id);
     }
 }

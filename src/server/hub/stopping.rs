@@ -55,7 +55,7 @@ impl<T: Transport> Hub<T> {
                 }
                 self.wake(id);
             } else if entry.awaits == Next::Event && entry.connection.has_delivered_all() {
-                self.settle(id, Next::Close, Lane::Backlog, false, now);
+                self.settle(id, Next::Close, Lane::Backlog, now);
             }
         }
     }

@@ -49,7 +49,7 @@ impl<T: Transport> Hub<T> {
     /// `elapsed_micros` tells how long the turn has taken so far.
     #[inline]
     pub fn serve(&mut self, now: Now, mut elapsed_micros: impl FnMut() -> u64) {
-        if self.is_short && !self.balance_memory(now) {
+        if self.service.store.must_give_way() {
             return;
         }
         let shares = [
@@ -105,7 +105,7 @@ impl<T: Transport> Hub<T> {
             if let Some(range) = received {
                 self.entries[id].connection.postpone(&self.scratch.input[range]);
             }
-            self.account_for(id, true);
+            self.account_for(id);
             self.schedule.lane(lane).push_front(id);
         }
     }
@@ -158,9 +158,9 @@ impl<T: Transport> Hub<T> {
             let connection = &mut self.entries[visit.id].connection;
             let most = if visit.is_bulk && lane != Lane::Bulk { 0 } else { slice_bytes };
             let replies = &self.scratch.replies[visit.replies.clone()];
-            let has_moved = connection.send(replies, most, &mut self.service, &self.budget);
+            connection.send(replies, most, &mut self.service, &self.budget);
             let next = connection.next(&self.budget);
-            self.settle(visit.id, next, lane, has_moved, now);
+            self.settle(visit.id, next, lane, now);
         }
         self.scratch.replies.clear();
         self.scratch.replies.shrink_to(3 * WRITE_BYTES);

@@ -1,10 +1,11 @@
 //! The work that no event asks for: above all, timeouts.
 
+use super::shortage::MEASURING_WORK;
 use super::{Entry, Hub};
 use crate::common::time::Now;
 use crate::config::Config;
-use crate::limits::{STALL_MS, SWEEP_INTERVAL_MS, SWEEP_STEP_CONNECTIONS};
-use crate::server::connection::{Connection, Next};
+use crate::limits::{SWEEP_INTERVAL_MS, SWEEP_STEP_WORK};
+use crate::server::connection::Connection;
 use crate::server::net::transport::Transport;
 
 /// Passes over all connections, made only while some connection may time out.
@@ -14,11 +15,7 @@ pub struct Sweeps {
     cursor: usize,
     /// As far as the present pass has seen.
     needs_another: bool,
-    /// The silence and the id of the one that has waited least for room to read ahead.
-    newest_waiter: Option<(u64, usize)>,
-    /// One whose replies are still moving is not stuck.
-    has_met_a_stuck_waiter: bool,
-    /// What the buffers took after the last pass.
+    /// What the connections' own buffers took after the last pass.
     own_bytes: usize,
 }
 
@@ -29,8 +26,6 @@ impl Sweeps {
             due_ms: None,
             cursor: 0,
             needs_another: false,
-            newest_waiter: None,
-            has_met_a_stuck_waiter: false,
             own_bytes: 0,
         }
     }
@@ -70,52 +65,41 @@ impl<T: Transport> Hub<T> {
     /// The uptime at which [`Hub::maintain`] has something to do. It may have passed.
     #[inline]
     pub fn next_maintenance_ms(&self) -> Option<u64> {
-        let own_ms = if self.is_short { Some(0) } else { self.sweeps.due_ms };
+        let own_ms = if self.has_relief_to_give() { Some(0) } else { self.sweeps.due_ms };
         self.service.store.next_maintenance_ms().into_iter().chain(own_ms).min()
     }
 
     fn sweep_some(&mut self, now: Now) {
-        let ids = self.sweeps.cursor..self.sweeps.cursor + SWEEP_STEP_CONNECTIONS;
-        self.sweeps.cursor = ids.end;
-        for id in ids {
-            let Some(Entry { connection, awaits, .. }) = self.entries.get_mut(id) else { continue };
-            self.work += 1;
-            if *awaits == Next::Turn {
-                connection.excuse_silence();
+        let stop_at = self.work + SWEEP_STEP_WORK;
+        while self.sweeps.cursor <= self.highest_id {
+            if self.work >= stop_at {
+                return;
             }
-            let needs_turn = connection.sweep(self.sweeps.idle_timeout_ms, &mut self.service.store);
-            self.sweeps.plan_for(connection, now);
-            if *awaits == Next::Room {
-                self.sweeps.has_met_a_stuck_waiter |= connection.silent_ms() >= STALL_MS / 5;
-                let waiter = (connection.silent_ms(), id);
-                self.sweeps.newest_waiter =
-                    Some(self.sweeps.newest_waiter.unwrap_or(waiter).min(waiter));
-            }
-            if needs_turn || (*awaits == Next::Room && self.budget.is_mostly_free()) {
-                self.wake(id);
-            }
-            self.account_for(id, false);
-        }
-        if self.sweeps.cursor < self.entries.capacity() {
-            return;
-        }
-        if let Some((_, id)) = self.sweeps.newest_waiter.take() {
-            let is_anyone_stuck = std::mem::take(&mut self.sweeps.has_met_a_stuck_waiter);
-            if self.budget.has_room_to_read_ahead() && self.entries.contains(id) {
-                self.wake(id);
-            } else if is_anyone_stuck && !self.budget.is_about_to_grow() {
-                self.make_way(now);
-            }
+            self.sweep(self.sweeps.cursor, now);
+            self.sweeps.cursor += 1;
         }
         self.sweeps.cursor = 0;
         self.sweeps.due_ms = std::mem::take(&mut self.sweeps.needs_another)
             .then_some(now.uptime_ms + SWEEP_INTERVAL_MS);
-        let is_quiet = self.budget.own_bytes()
-            == std::mem::replace(&mut self.sweeps.own_bytes, self.budget.own_bytes());
-        self.heap.follow(
-            self.budget.own_bytes(),
-            self.entries.len(),
-            is_quiet || self.sweeps.due_ms.is_none(),
-        );
+        let own_bytes = self.budget.own_bytes();
+        let is_quiet = own_bytes == std::mem::replace(&mut self.sweeps.own_bytes, own_bytes);
+        self.heap.follow(own_bytes, self.entries.len(), is_quiet || self.sweeps.due_ms.is_none());
+    }
+
+    fn sweep(&mut self, id: usize, now: Now) {
+        self.work += 1;
+        let Some(Entry { connection, awaits, .. }) = self.entries.get_mut(id) else { return };
+        self.work += MEASURING_WORK * u64::from(connection.measure_if_queueing());
+        let store = &mut self.service.store;
+        let needs_turn = connection.sweep(*awaits, self.sweeps.idle_timeout_ms, store);
+        self.sweeps.plan_for(connection, now);
+        match connection.has_stalled() {
+            true => self.shortage.stalled.join(id),
+            false => self.shortage.stalled.remove(id),
+        }
+        if needs_turn {
+            self.wake(id);
+        }
+        self.account_for(id);
     }
 }

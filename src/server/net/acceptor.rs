@@ -9,14 +9,14 @@ use super::listener::Listener;
 use super::socket::Socket;
 #[cfg(feature = "tls")]
 use super::tls;
-use super::windows::Windows;
+use super::windows;
 use crate::config::Config;
 
 /// Makes sockets of accepted connections.
 pub struct Acceptor {
     #[cfg(feature = "tls")]
     tls: Option<tls::Context>,
-    windows: Option<Rc<Windows>>,
+    narrows_windows: bool,
 }
 
 impl Acceptor {
@@ -24,22 +24,15 @@ impl Acceptor {
         Ok(Acceptor {
             #[cfg(feature = "tls")]
             tls: config.tls.as_ref().map(tls::Context::load).transpose()?,
-            windows: config
-                .window_budget_bytes
-                .map(|bytes| Windows::new(bytes, config.max_connections)),
+            narrows_windows: config.budgets.narrows_windows,
         })
     }
 
     /// Before it listens.
-    pub fn prepare(&self, listener: &Listener) {
-        if let Some(windows) = self.windows_for(listener) {
-            windows.narrow(&listener.socket);
+    pub fn prepare(&mut self, listener: &Listener) {
+        if self.narrows_windows && listener.address.is_some() {
+            self.narrows_windows = windows::narrow_listener(&listener.socket);
         }
-    }
-
-    /// What waits in a Unix socket is charged to its sender.
-    fn windows_for(&self, listener: &Listener) -> Option<&Rc<Windows>> {
-        self.windows.as_ref().filter(|_| listener.address.is_some())
     }
 
     /// Reads the certificate files again, for new connections.
@@ -58,8 +51,10 @@ impl Acceptor {
         registry: &Rc<Registry>,
         token: Token,
     ) -> io::Result<Socket> {
-        let window = self.windows_for(listener).map(|windows| windows.open(&socket));
-        let socket = Socket::new(socket, window, listener, registry, token)?;
+        let mut socket = Socket::new(socket, listener.address.is_some(), registry, token)?;
+        if self.narrows_windows {
+            socket.narrow_window();
+        }
         #[cfg(feature = "tls")]
         if let Some(context) = self.tls.as_ref().filter(|_| listener.uses_tls) {
             return Ok(socket.with_tls(context.accept(listener.client_certificates)?));

@@ -12,3 +12,4 @@ mod tls;
 pub mod transport;
 pub mod udp;
 mod windows;
+mod wire;

@@ -1,6 +1,6 @@
 //! An accepted socket, plain or with TLS.
 
-use std::io::{self, IoSlice, IoSliceMut, Read};
+use std::io::{self, IoSlice, IoSliceMut, Read, Write};
 use std::net::Shutdown;
 use std::os::fd::AsRawFd;
 use std::rc::Rc;
@@ -9,24 +9,21 @@ use std::time::Duration;
 use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
 
-use super::listener::Listener;
-use super::queues;
 #[cfg(feature = "tls")]
 use super::tls::Tls;
-use super::transport::{Queues, Transport};
-use super::windows::Window;
-use crate::limits::KIB;
+use super::transport::Transport;
+use super::wire::Wire;
+use super::{queues, windows};
+use crate::limits::{KIB, SEGMENT_BYTES};
 
 const INPUT: Interest = Interest::READABLE.add(Interest::PRIORITY);
 /// Linux's default, which it doubles.
 const UNIX_SEND_BUFFER_BYTES: usize = 104 * KIB;
 
 pub struct Socket {
-    /// None after a reset.
-    socket: Option<socket2::Socket>,
+    wire: Wire,
     is_tcp: bool,
-    /// It outlasts a reset, as what had arrived is then in our own memory.
-    window: Option<Window>,
+    is_narrow: bool,
     /// Until the socket is watched for writing too. Most never fill up, and are spared the events.
     registration: Option<(Rc<Registry>, Token)>,
     #[cfg(feature = "tls")]
@@ -36,20 +33,27 @@ pub struct Socket {
 impl Socket {
     pub fn new(
         socket: socket2::Socket,
-        window: Option<Window>,
-        listener: &Listener,
+        is_tcp: bool,
         registry: &Rc<Registry>,
         token: Token,
     ) -> io::Result<Socket> {
         registry.register(&mut SourceFd(&socket.as_raw_fd()), token, INPUT)?;
         Ok(Socket {
-            socket: Some(socket),
-            is_tcp: listener.address.is_some(),
-            window,
+            wire: Wire { socket, ends_segments: false, moved_bytes: [0; 2] },
+            is_tcp,
+            is_narrow: false,
             registration: Some((registry.clone(), token)),
             #[cfg(feature = "tls")]
             tls: None,
         })
+    }
+
+    /// What waits in a Unix socket is charged to its sender, so that is left as it is.
+    pub fn narrow_window(&mut self) {
+        if self.is_tcp {
+            self.is_narrow = true;
+            windows::narrow(&self.wire.socket);
+        }
     }
 
     #[cfg(feature = "tls")]
@@ -58,27 +62,10 @@ impl Socket {
         self
     }
 
-    fn open(&self) -> io::Result<&socket2::Socket> {
-        self.socket.as_ref().ok_or(io::ErrorKind::NotConnected.into())
-    }
-
-    #[inline]
-    fn receive(&mut self, spaces: &mut [IoSliceMut]) -> io::Result<usize> {
-        let Some(socket) = &mut self.socket else { return Ok(0) };
-        #[cfg(feature = "tls")]
-        if let Some(tls) = &mut self.tls {
-            return tls.read(socket, spaces);
-        }
-        match spaces {
-            [space] => socket.read(space),
-            _ => socket.read_vectored(spaces),
-        }
-    }
-
     #[cfg(feature = "tls")]
     fn close_tls(&mut self) {
-        if let (Some(tls), Some(socket)) = (self.tls.take(), &mut self.socket) {
-            tls.close(socket);
+        if let Some(tls) = self.tls.take() {
+            tls.close(&mut self.wire);
         }
     }
 }
@@ -93,84 +80,84 @@ impl Drop for Socket {
 impl Transport for Socket {
     #[inline]
     fn read(&mut self, spaces: &mut [IoSliceMut]) -> io::Result<usize> {
-        let len = self.receive(spaces)?;
-        if let (Some(window), Some(socket)) = (&mut self.window, &self.socket) {
-            window.note_read(socket, len);
+        #[cfg(feature = "tls")]
+        if let Some(tls) = &mut self.tls {
+            return tls.read(&mut self.wire, spaces);
         }
-        Ok(len)
+        self.wire.read_vectored(spaces)
     }
 
     #[inline]
     fn write(&mut self, pieces: &[IoSlice]) -> io::Result<usize> {
         #[cfg(feature = "tls")]
-        if let (Some(tls), Some(socket)) = (&mut self.tls, &mut self.socket) {
-            return tls.write(socket, pieces);
+        if let Some(tls) = &mut self.tls {
+            return tls.write(&mut self.wire, pieces);
         }
-        match pieces {
-            [piece] => self.open()?.send_with_flags(piece, libc::MSG_NOSIGNAL),
-            _ => self.open()?.send_vectored_with_flags(pieces, libc::MSG_NOSIGNAL),
-        }
+        self.wire.write_vectored(pieces)
     }
 
     #[cfg(feature = "tls")]
     #[inline]
     fn flush(&mut self) -> io::Result<()> {
-        match (&mut self.tls, &mut self.socket) {
-            (Some(tls), Some(socket)) => tls.flush(socket),
-            _ => Ok(()),
-        }
+        self.tls.as_mut().map_or(Ok(()), |tls| tls.flush(&mut self.wire))
     }
 
     fn watch_for_room(&mut self) -> io::Result<()> {
         let Some((registry, token)) = self.registration.take() else { return Ok(()) };
-        let source = &mut SourceFd(&self.open()?.as_raw_fd());
+        let source = &mut SourceFd(&self.wire.socket.as_raw_fd());
         registry.reregister(source, token, INPUT | Interest::WRITABLE)
     }
 
     fn acknowledge(&mut self) {
         if self.is_tcp {
-            let _ = self.open().and_then(|socket| socket.set_tcp_quickack(true));
+            let _ = self.wire.socket.set_tcp_quickack(true);
         }
     }
 
     fn close_output(&mut self) {
         #[cfg(feature = "tls")]
         self.close_tls();
-        let _ = self.open().and_then(|socket| socket.shutdown(Shutdown::Write));
+        let _ = self.wire.socket.shutdown(Shutdown::Write);
     }
 
     fn hang_up(&mut self) {
-        let _ = self.open().and_then(|socket| socket.shutdown(Shutdown::Both));
+        let _ = self.wire.socket.shutdown(Shutdown::Both);
     }
 
     fn unread_bytes(&self) -> usize {
-        self.open().map_or(0, queues::readable_bytes) + self.held_bytes()
+        queues::readable_bytes(&self.wire.socket)
     }
 
-    fn queues(&self) -> Queues {
-        self.open().map(queues::measure).unwrap_or_default()
+    fn queued_bytes(&self) -> usize {
+        queues::unacknowledged_bytes(&self.wire.socket)
+    }
+
+    #[inline]
+    fn take_wire_bytes(&mut self) -> [usize; 2] {
+        std::mem::take(&mut self.wire.moved_bytes)
+    }
+
+    fn widen_window(&mut self) {
+        if std::mem::take(&mut self.is_narrow) {
+            windows::widen(&self.wire.socket);
+        }
     }
 
     fn limit_unsent(&mut self, bytes: usize) {
-        let _ = self.open().and_then(|socket| match self.is_tcp {
-            true => socket.set_tcp_notsent_lowat(bytes.min(i32::MAX as usize) as u32),
-            false => socket.set_send_buffer_size(UNIX_SEND_BUFFER_BYTES.min(bytes / 2)),
-        });
+        self.wire.ends_segments = self.is_tcp && bytes < SEGMENT_BYTES;
+        let _ = match self.is_tcp {
+            true => self.wire.socket.set_tcp_notsent_lowat(bytes.min(i32::MAX as usize) as u32),
+            false => self.wire.socket.set_send_buffer_size(UNIX_SEND_BUFFER_BYTES.min(bytes / 2)),
+        };
     }
 
-    fn is_backed_up(&self) -> bool {
-        self.is_tcp && self.open().map_or(0, queues::held_back_bytes) > 0
-    }
-
-    fn reset(&mut self) {
-        let _ = self.socket.take().map(|socket| socket.set_linger(Some(Duration::ZERO)));
-        #[cfg(feature = "tls")]
-        self.close_tls();
+    fn reset_on_close(&mut self) {
+        let _ = self.wire.socket.set_linger(Some(Duration::ZERO));
     }
 
     fn has_delivered_all(&self) -> bool {
         // A Unix socket hands its bytes over as they are written.
-        !self.is_tcp || self.open().map_or(0, queues::unacknowledged_bytes) <= 1
+        !self.is_tcp || self.queued_bytes() <= 1
     }
 
     #[cfg(feature = "tls")]

@@ -25,20 +25,24 @@ pub trait Transport {
     /// Ends both directions. What has arrived can still be read.
     fn hang_up(&mut self);
 
-    /// About how much a read would give now.
+    /// What the kernel holds from the peer.
     fn unread_bytes(&self) -> usize;
 
-    fn queues(&self) -> Queues;
+    /// What the kernel holds for the peer, whether it is on the wire or has yet to be sent.
+    fn queued_bytes(&self) -> usize;
+
+    /// What has come from the kernel and gone to it since the last call. Under TLS, that is not
+    /// what was read and written.
+    fn take_wire_bytes(&mut self) -> [usize; 2];
+
+    /// Lets the kernel size the receive window, if it started narrow.
+    fn widen_window(&mut self) {}
 
     /// From here on, a write takes little more once the kernel holds back this much.
     fn limit_unsent(&mut self, bytes: usize);
 
-    /// Whether the kernel has replies that the peer has no room for, unlike those on their way.
-    fn is_backed_up(&self) -> bool;
-
-    /// Closes it at once, and drops both queues. After a plain close, the kernel would keep what is
-    /// unsent for minutes.
-    fn reset(&mut self);
+    /// After a plain close, the kernel would keep what is unsent for minutes.
+    fn reset_on_close(&mut self);
 
     /// Whether the peer has all that was written, so that a reset could destroy nothing.
     fn has_delivered_all(&self) -> bool;
@@ -56,13 +60,6 @@ pub trait Transport {
     fn held_bytes(&self) -> usize {
         0
     }
-}
-
-/// The kernel's memory for a stream.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub struct Queues {
-    pub unsent_bytes: usize,
-    pub unread_bytes: usize,
 }
 
 /// What an event says about a stream.

@@ -77,7 +77,7 @@ fn raise_limit(resource: Resource) -> rlim_t {
 
 /// Does `-k`, or warns. It comes after the change of user, as that decides how much may be locked.
 pub fn lock_memory(config: &mut Config) {
-    let needed_bytes = 2 * config.store.memory_bytes + 2 * config.buffer_budget_bytes;
+    let needed_bytes = 2 * config.store.memory_bytes + 2 * config.budgets.buffer_bytes;
     if let Err(error) = lock_with_room_for(needed_bytes) {
         if !config.store.huge_pages {
             config.store.fault_in_bytes = 0;

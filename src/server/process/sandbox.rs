@@ -52,7 +52,7 @@ fn apply_filter() -> Result<(), Box<dyn Error>> {
     // Other requests make a process the owner of a descriptor and have it signalled, or type into
     // a terminal.
     const FCNTL: [c_int; 4] = [F_GETFD, F_SETFD, F_GETFL, F_DUPFD_CLOEXEC];
-    const IOCTL: [Ioctl; 6] = [FIONBIO, FIONREAD, TIOCOUTQ, SIOCOUTQNSD as Ioctl, TCGETS, TCGETS2];
+    const IOCTL: [Ioctl; 5] = [FIONBIO, FIONREAD, TIOCOUTQ, TCGETS, TCGETS2];
 
     // The kernel reads only the low half of each of these arguments.
     let argument =

@@ -1,6 +1,7 @@
 //! The hub with fake sockets and a virtual clock. A seed replays any failure.
 
 mod handshakes;
+mod healthy_clients;
 mod shortage;
 mod simulation;
 mod slow_clients;

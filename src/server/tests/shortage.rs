@@ -30,6 +30,7 @@ fn a_failed_set_takes_the_old_value_only_once_it_has_ended() {
         world.ask(&other, &set("u", 0, b"newer"));
         let _stallers =
             stall_readers(&mut world, 20, &set("x", 0, &value(0, 900_000))[..500_000], 0);
+        world.wait_for_stalls();
         world.wait_ms(1000);
         assert!(world.receive(&slow, usize::MAX).starts_with(b"SERVER_ERROR"));
         assert_eq!(world.ask(&other, b"get u\r\n"), [&hit("u", b"newer"), END].concat());
@@ -51,7 +52,9 @@ fn the_longest_turn_does_not_grow_with_the_number_of_stalled_readers() {
         world.longest_turn = 0;
         let _uploads =
             stall_readers(&mut world, 20, &set("x", 0, &value(0, 1_000_000))[..900_000], 0);
-        assert_eq!(world.ask(&setter, &set("y", 0, &value(0, 1_000_000))), STORED);
+        world.send(&setter, &set("y", 0, &value(0, 1_000_000)));
+        world.wait_for_stalls();
+        assert_eq!(world.receive(&setter, usize::MAX), STORED);
         assert!(readers.iter().all(Client::is_closed));
         let traffic = &world.hub.service.traffic;
         assert_eq!(traffic.stalled_kicks, readers.len() as u64);
@@ -68,7 +71,7 @@ fn idle_time_with_nothing_owed_is_not_silence() {
     let pooled = world.connect_many(10, usize::MAX);
     world.wait_ms(5000);
     let stallers = stall_readers(&mut world, 200, &request[..14_000], 0);
-    world.wait_ms(500);
+    world.wait_for_stalls();
     pooled.iter().for_each(|client| _ = world.ask(client, &request[..14_000]));
     assert!(pooled.iter().all(|client| world.ask(client, &request[14_000..]) == STORED));
     let closed = stallers.iter().take_while(|staller| staller.is_closed()).count();
@@ -76,7 +79,7 @@ fn idle_time_with_nothing_owed_is_not_silence() {
 }
 
 #[test]
-fn what_the_kernel_holds_counts_in_both_directions_and_after_a_half_close() {
+fn what_the_kernel_holds_counts_also_after_a_half_close() {
     let requests = [
         b"get big big big\r\n".to_vec(),
         format!("get small {}\r\n", "k".repeat(240)).repeat(2000).into(),
@@ -97,13 +100,16 @@ fn what_the_kernel_holds_counts_in_both_directions_and_after_a_half_close() {
             let bytes: usize = stallers.iter().map(Client::kernel_bytes).sum();
             assert!(bytes <= 9 * MIB, "{bytes} bytes");
         }
+        world.wait_for_stalls();
+        assert!(stallers.iter().map(Client::kernel_bytes).sum::<usize>() <= 8 * MIB);
         assert_eq!(world.ask(&worker, b"get big\r\n").len(), 1_000_028);
     }
 }
 
 #[test]
 fn readers_that_stall_in_step_stay_within_the_budget_and_their_requests_run() {
-    for gets in ["get big\r\n".to_owned(), "get small\r\n".repeat(200)] {
+    // A large value is sent from the cache, so its readers hold next to nothing.
+    for (gets, must_close) in [("get big\r\n".into(), false), ("get small\r\n".repeat(200), true)] {
         let mut world = World::new("--buffer-memory 2");
         let worker = world.connect(usize::MAX);
         for (key, len) in [("big", 1_000_000), ("small", 8000), ("count", 1)] {
@@ -112,7 +118,6 @@ fn readers_that_stall_in_step_stay_within_the_budget_and_their_requests_run() {
         let readers = world.connect_many(300, 0);
         for reader in &readers {
             reader.give_kernel_buffers(MIB);
-            reader.wire.borrow_mut().segment_bytes = 64 * KIB;
             world.send(reader, format!("{gets}incr count 1\r\n").as_bytes());
         }
         while world.hub.has_turns_to_give() {
@@ -120,10 +125,12 @@ fn readers_that_stall_in_step_stay_within_the_budget_and_their_requests_run() {
             let bytes: usize = readers.iter().map(Client::kernel_bytes).sum();
             assert!(bytes <= 3 * MIB, "{bytes} bytes");
         }
-        world.settle();
+        world.wait_for_stalls();
         let closed = readers.iter().filter(|reader| reader.is_closed()).count();
         let count = world.ask(&worker, b"incr count 0\r\n");
-        assert!(closed > 250 && count == format!("{closed}\r\n").as_bytes(), "{closed} {count:?}");
+        assert!(world.hub.service.traffic.buffer_bytes <= 2 * MIB);
+        assert_eq!(closed > 10, must_close);
+        assert!(count == format!("{closed}\r\n").as_bytes(), "{closed} {count:?}");
     }
 }
 
@@ -146,9 +153,7 @@ fn uploads_that_are_all_ready_cannot_block_each_other() {
         (world.connect_many(40, usize::MAX), set("a", 0, &value(0, 4_000_000)));
     clients.iter().for_each(|client| _ = world.send(client, &request));
     world.settle();
-    let replies: Vec<_> = clients.iter().map(|client| world.receive(client, 0)).collect();
-    assert!(replies.iter().all(|reply| reply == STORED || reply == NO_MEMORY));
-    assert!(replies.iter().any(|reply| reply == STORED));
+    assert!(clients.iter().all(|client| world.receive(client, 0) == STORED));
 }
 
 #[test]

@@ -114,7 +114,7 @@ fn clients_that_pause_halfway_are_not_dropped() {
 }
 
 #[test]
-fn as_many_uploads_fit_as_the_whole_cache_could_hold() {
+fn uploads_beyond_half_of_the_cache_wait_and_are_not_refused() {
     let mut world = World::new("-m 64");
     assert_eq!(Uploads::start(&mut world, 70, 990_000).finish(&mut world), 70);
 }
@@ -159,6 +159,7 @@ fn a_writer_that_was_given_up_is_told_and_stays_in_step() {
     let mut world = World::new("-m 8 --buffer-memory 8");
     let first = Uploads::start(&mut world, 1, 500_000);
     let uploads = Uploads::start(&mut world, 40, 500_000);
+    world.wait_for_stalls();
     world.wait_ms(1000);
     assert_eq!(world.receive(&first.clients[0], usize::MAX), NO_MEMORY);
     assert_eq!(
@@ -175,13 +176,13 @@ fn a_reader_that_was_given_up_is_closed_with_no_wrong_byte_sent() {
     let mut world = World::new("-m 8 --buffer-memory 8");
     let (setter, readers) = (world.connect(usize::MAX), world.connect_many(30, 1000));
     for (seed, reader) in (0..).zip(&readers) {
-        world.ask(&setter, &set("a", 0, &value(seed, 1_000_000)));
+        assert_eq!(world.ask(&setter, &set("a", 0, &value(seed, 1_000_000))), STORED);
         world.send(reader, b"get a\r\n");
-        world.settle();
+        world.wait_for_stalls();
     }
     let closed = readers.iter().take_while(|reader| reader.is_closed()).count();
     assert!(
-        (15..=20).contains(&closed) && world.hub.service.traffic.stalled_kicks == closed as u64
+        (24..=27).contains(&closed) && world.hub.service.traffic.stalled_kicks == closed as u64
     );
     for (seed, reader) in (0..).zip(&readers) {
         let reply = [world.receive(reader, usize::MAX), world.ask(reader, b"")].concat();
@@ -240,9 +241,9 @@ fn the_buffers_stay_within_their_budget_whatever_the_number_of_clients() {
     let request = set("a", 0, &[b'v'; 16_000]);
     for staller in world.connect_many(1000, 0) {
         world.send(&staller, &request[..15_000]);
-        world.settle();
-        assert!(world.hub.service.traffic.buffer_bytes <= 8 * MIB);
     }
+    world.wait_for_stalls();
+    assert!(world.hub.service.traffic.buffer_bytes <= 8 * MIB);
     assert!((400..500).contains(&world.hub.service.traffic.stalled_kicks));
 }
 
@@ -254,20 +255,20 @@ fn clients_that_write_far_ahead_but_keep_reading_are_never_closed() {
     clients.iter().for_each(|client| _ = world.send(client, &pipeline));
     for _ in 0..30 {
         world.wait_ms(1000);
-        // Too little for the kernel to report.
-        clients.iter().for_each(|client| client.wire.borrow_mut().window = 100);
+        clients.iter().for_each(|client| _ = world.receive(client, 1000));
     }
     assert!(world.hub.connections() == 4 && world.hub.service.traffic.buffer_waits > 0);
 }
 
 #[test]
-fn uploads_that_pause_early_take_little_memory_and_none_of_the_buffers() {
-    let mut world = World::new("-m 1024 --buffer-memory 2");
+fn uploads_that_pause_early_claim_nothing() {
+    let mut world = World::new("-m 8");
     let mut uploads = Uploads::start(&mut world, 400, 20);
-    assert_eq!(world.hub.service.store.in_flight_bytes(), 0);
     uploads.advance(&mut world, 7000);
-    assert!(world.hub.service.store.in_flight_bytes() <= 400 * 8192);
-    assert_eq!(world.hub.connections(), 400);
+    world.wait_for_stalls();
+    assert_eq!(world.hub.service.store.in_flight_bytes(), 0);
+    assert_eq!(world.hub.service.traffic.buffer_waits, 0);
+    assert_eq!(uploads.finish(&mut world), 400);
 }
 
 #[test]

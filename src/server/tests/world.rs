@@ -3,15 +3,15 @@
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Read};
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 
 use crate::common::probe::scale;
 use crate::common::time::Now;
-use crate::config::Config;
-use crate::limits::MIB;
+use crate::config::{Budgets, Config};
+use crate::limits::{KIB, MIB, SEGMENT_BYTES};
 use crate::protocol::Protocol;
 use crate::server::hub::Hub;
-use crate::server::net::transport::{Queues, Readiness, Transport};
+use crate::server::net::transport::{Readiness, Transport};
 use crate::service::{Credentials, Peer, Service};
 use crate::store::Store;
 
@@ -29,12 +29,23 @@ pub struct Wire {
     pub window: usize,
     /// What the server has written beyond the window, and its kernel holds.
     unsent: Vec<u8>,
+    /// What the kernel has sent and still holds, with the time at which each is acknowledged.
+    unacknowledged: VecDeque<(u64, usize)>,
+    most_unacknowledged_bytes: usize,
+    round_trip_ms: u64,
+    now_ms: u64,
+    /// What the server has read, and what was acknowledged to it.
+    pub moved_bytes: usize,
     /// The most that the server's kernel holds in each direction.
     kernel_bytes: usize,
+    /// Of what the client has sent, the most that has arrived.
+    pub receive_buffer_bytes: usize,
     /// Of that, what the server allows for sending.
     unsent_limit: Option<usize>,
-    /// What the kernel takes whatever the server allows.
-    pub segment_bytes: usize,
+    /// Received and sent since the server last took these.
+    wire_bytes: [usize; 2],
+    resets_on_close: bool,
+    pub is_window_wide: bool,
     was_hung_up: bool,
     has_fin: bool,
     is_reset: bool,
@@ -51,10 +62,30 @@ impl Wire {
         let len = self.unsent.len().min(self.window);
         self.to_client.extend(self.unsent.drain(..len));
         self.window -= len;
+        self.unacknowledged.extend((len > 0).then_some((self.now_ms + self.round_trip_ms, len)));
+        let on_the_wire = self.queued_bytes() - self.unsent.len();
+        self.most_unacknowledged_bytes = self.most_unacknowledged_bytes.max(on_the_wire);
+        while let Some(&(_, len)) = self.unacknowledged.front().filter(|it| it.0 <= self.now_ms) {
+            self.moved_bytes += len;
+            self.unacknowledged.pop_front();
+        }
+    }
+
+    pub fn queued_bytes(&self) -> usize {
+        self.unsent.len() + self.unacknowledged.iter().map(|&(_, len)| len).sum::<usize>()
     }
 }
 
 pub struct FakeSocket(Rc<RefCell<Wire>>);
+
+impl Drop for FakeSocket {
+    fn drop(&mut self) {
+        let wire = &mut *self.0.borrow_mut();
+        if wire.resets_on_close {
+            wire.unsent.clear();
+        }
+    }
+}
 
 impl Transport for FakeSocket {
     fn read(&mut self, spaces: &mut [IoSliceMut]) -> io::Result<usize> {
@@ -66,7 +97,13 @@ impl Transport for FakeSocket {
         match wire.to_server.make_contiguous().len() {
             0 if wire.is_reset => Err(ErrorKind::ConnectionReset.into()),
             0 if !wire.has_fin => Err(ErrorKind::WouldBlock.into()),
-            _ => spaces.iter_mut().map(|space| wire.to_server.read(space)).sum(),
+            _ => {
+                let lens = spaces.iter_mut().map(|space| wire.to_server.read(space));
+                lens.sum::<io::Result<usize>>().inspect(|len| {
+                    wire.moved_bytes += len;
+                    wire.wire_bytes[0] += len;
+                })
+            }
         }
     }
 
@@ -76,7 +113,9 @@ impl Transport for FakeSocket {
         if wire.is_reset {
             return Err(ErrorKind::BrokenPipe.into());
         }
-        let limit = wire.unsent_limit.unwrap_or(usize::MAX).max(wire.segment_bytes);
+        // The kernel takes a whole segment if it takes anything.
+        let limit = wire.unsent_limit.unwrap_or(usize::MAX);
+        let limit = if wire.unsent.len() < limit { limit.max(SEGMENT_BYTES) } else { limit };
         let most_unsent = wire.kernel_bytes.min(limit);
         let room = wire.window.saturating_add(most_unsent.saturating_sub(wire.unsent.len()));
         let mut left = room;
@@ -86,6 +125,7 @@ impl Transport for FakeSocket {
             left -= len;
         }
         wire.deliver();
+        wire.wire_bytes[1] += room - left;
         if room == 0 { Err(ErrorKind::WouldBlock.into()) } else { Ok(room - left) }
     }
 
@@ -108,27 +148,28 @@ impl Transport for FakeSocket {
     }
 
     fn unread_bytes(&self) -> usize {
-        self.0.borrow().to_server.len()
+        self.0.borrow().to_server.len().min(self.0.borrow().receive_buffer_bytes)
     }
 
-    fn queues(&self) -> Queues {
+    fn queued_bytes(&self) -> usize {
         let wire = self.0.borrow();
-        let unsent_bytes = if wire.is_reset { 0 } else { wire.unsent.len() };
-        Queues { unsent_bytes, unread_bytes: wire.to_server.len().min(wire.kernel_bytes) }
+        if wire.is_reset { 0 } else { wire.queued_bytes() }
+    }
+
+    fn take_wire_bytes(&mut self) -> [usize; 2] {
+        std::mem::take(&mut self.0.borrow_mut().wire_bytes)
+    }
+
+    fn widen_window(&mut self) {
+        self.0.borrow_mut().is_window_wide = true;
     }
 
     fn limit_unsent(&mut self, bytes: usize) {
         self.0.borrow_mut().unsent_limit = Some(bytes);
     }
 
-    fn is_backed_up(&self) -> bool {
-        !self.0.borrow().unsent.is_empty()
-    }
-
-    fn reset(&mut self) {
-        let wire = &mut *self.0.borrow_mut();
-        wire.unsent.clear();
-        wire.to_server.clear();
+    fn reset_on_close(&mut self) {
+        self.0.borrow_mut().resets_on_close = true;
     }
 
     fn has_delivered_all(&self) -> bool {
@@ -158,11 +199,9 @@ impl Client {
         self.wire.borrow_mut().kernel_bytes = bytes;
     }
 
-    /// What the server's kernel holds for it, also after the server has closed.
+    /// The replies that the server's kernel holds back, also after the server has closed.
     pub fn kernel_bytes(&self) -> usize {
-        let wire = self.wire.borrow();
-        let unread_bytes = if self.is_closed() { 0 } else { wire.to_server.len() };
-        wire.unsent.len() + unread_bytes.min(wire.kernel_bytes)
+        self.wire.borrow().unsent.len()
     }
 
     pub fn can_take_replies(&self) -> bool {
@@ -181,7 +220,9 @@ pub struct World {
     pub turns: u64,
     /// In units of work.
     pub longest_turn: u64,
-    buffer_budget_bytes: usize,
+    budgets: Budgets,
+    /// Those with a round trip.
+    distant: Vec<Weak<RefCell<Wire>>>,
 }
 
 fn new_hub(config: &Config, store: Store) -> Hub<FakeSocket> {
@@ -197,13 +238,7 @@ impl World {
     pub fn with(config: &Config) -> World {
         let now = Now { uptime_ms: 0, unix_ms: 1_800_000_000_000 };
         let hub = new_hub(config, Store::new(config.store.clone(), now).unwrap());
-        World {
-            hub,
-            now,
-            turns: 0,
-            longest_turn: 0,
-            buffer_budget_bytes: config.buffer_budget_bytes,
-        }
+        World { hub, now, turns: 0, longest_turn: 0, budgets: config.budgets, distant: Vec::new() }
     }
 
     /// Saves the store, and loads it into a new server. Returns the items that were left out.
@@ -223,12 +258,20 @@ impl World {
         self.add(Wire { window, ..Wire::default() })
     }
 
+    pub fn connect_over_link(&mut self, window: usize, round_trip_ms: u64) -> Client {
+        let now_ms = self.now.uptime_ms;
+        let client = self.add(Wire { window, round_trip_ms, now_ms, ..Wire::default() });
+        self.distant.push(Rc::downgrade(&client.wire));
+        client
+    }
+
     pub fn connect_handshaking(&mut self) -> Client {
         self.add(Wire { window: usize::MAX, is_handshaking: true, ..Wire::default() })
     }
 
     fn add(&mut self, wire: Wire) -> Client {
         let client = Client { id: self.hub.next_id(), wire: Rc::new(RefCell::new(wire)) };
+        client.wire.borrow_mut().receive_buffer_bytes = usize::MAX;
         self.hub.add(
             FakeSocket(client.wire.clone()),
             Protocol::Auto,
@@ -284,14 +327,25 @@ impl World {
 
     /// Returns its work.
     pub fn turn(&mut self) -> u64 {
+        self.distant.retain(|wire| wire.strong_count() > 0);
+        for wire in self.distant.iter().filter_map(Weak::upgrade) {
+            wire.borrow_mut().now_ms = self.now.uptime_ms;
+            wire.borrow_mut().deliver();
+        }
         let (before, mut micros) = (self.hub.work(), (0..).step_by(60));
         self.hub.serve(self.now, || micros.next().unwrap());
         self.hub.maintain(self.now);
         self.turns += 1;
+        let wires = self.distant.iter().filter_map(Weak::upgrade);
+        let on_the_wires: usize = wires.map(|wire| wire.borrow().most_unacknowledged_bytes).sum();
         let Service { store, traffic, .. } = &self.hub.service;
-        let used = store.resident_page_bytes() + traffic.buffer_bytes - store.borrowed_bytes();
-        let allowed = store.settings().memory_bytes + self.buffer_budget_bytes;
-        assert!(used <= allowed + 2 * MIB, "{used} bytes");
+        let used = store.resident_page_bytes() + traffic.buffer_bytes;
+        let allowed = store.settings().memory_bytes + self.budgets.buffer_bytes;
+        // Until those that stall are given up, each may hold a small request or reply beyond it.
+        assert!(
+            used <= allowed + on_the_wires + 2 * MIB + self.hub.connections() * 32 * KIB,
+            "{used} bytes"
+        );
         self.longest_turn = self.longest_turn.max(self.hub.work() - before);
         self.hub.work() - before
     }
@@ -319,6 +373,11 @@ impl World {
             self.now = self.now.plus_ms(50);
             self.settle();
         }
+    }
+
+    /// A little longer than it takes to find that a client has stalled.
+    pub fn wait_for_stalls(&mut self) {
+        self.wait_ms(1400);
     }
 
     /// The reply, without any time passing.

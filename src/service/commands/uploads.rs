@@ -4,12 +4,12 @@ use memchr::memchr;
 
 use crate::common::probe::scale;
 use crate::common::time::Now;
-use crate::limits::KIB;
+use crate::limits::{KIB, LARGE_VALUE_START_BYTES};
 use crate::protocol::Limits;
 use crate::service::Service;
 use crate::service::output::Output;
 use crate::service::session::{Session, Stop, Upload};
-use crate::store::{Incoming, Spaces};
+use crate::store::{Claim, Incoming, Spaces};
 
 /// More than a value's tail and what ends it.
 const END_BYTES: usize = 2 * KIB;
@@ -55,6 +55,15 @@ impl Service {
         }
     }
 
+    /// True if the session's upload can go on.
+    pub fn claim_for_upload(&mut self, session: &mut Session, claim: Claim) -> bool {
+        let value = session.upload.as_mut().and_then(|upload| upload.value.as_mut());
+        value.is_none_or(|value| match value.is_claimed() {
+            true => !self.store.may_get_room_from_readers(),
+            false => value.claim(&mut self.store, claim),
+        })
+    }
+
     /// Frees its memory. The session's next run refuses the request.
     pub fn give_up_upload(&mut self, session: &mut Session) {
         session.upload.iter_mut().for_each(|upload| self.give_up(upload));
@@ -71,11 +80,11 @@ impl Service {
         stop_at: u64,
     ) -> (usize, Option<Stop>) {
         let Some(mut upload) = session.upload.take() else { return (0, None) };
-        let (received, step) = self.divert(&mut upload, input, stop_at);
+        let (received, step) = self.divert(&mut upload, input, at_end, stop_at);
         let (limits, end) = match step {
             // With a limit of zero, the parser refuses the value and skips what is left of it.
             Step::Refuse => (Limits::new(0), &[][..]),
-            Step::Wait(stop) if stop == Stop::Yielded || !at_end => {
+            Step::Wait(stop) if stop != Stop::NeedsInput || !at_end => {
                 session.upload = Some(upload);
                 return (received, Some(stop));
             }
@@ -112,7 +121,13 @@ impl Service {
     }
 
     /// Gives the store its part of `input`, and returns how much that was.
-    fn divert(&mut self, upload: &mut Upload, input: &[u8], stop_at: u64) -> (usize, Step) {
+    fn divert(
+        &mut self,
+        upload: &mut Upload,
+        input: &[u8],
+        at_end: bool,
+        stop_at: u64,
+    ) -> (usize, Step) {
         if upload.request.len() > upload.head_len {
             return (0, Step::Finish);
         }
@@ -121,7 +136,18 @@ impl Service {
             Some(left) => (left.min(input.len()), left <= input.len()),
             None => up_to_line_end(input),
         };
+        if !value.is_claimed() {
+            // A client that sends a head and little else is to keep nobody waiting.
+            if !is_all && !at_end && wanted < LARGE_VALUE_START_BYTES {
+                return (0, Step::Wait(Stop::NeedsInput));
+            } else if self.has_waiting_uploads || !value.claim(&mut self.store, Claim::NextInLine) {
+                return (0, Step::Wait(Stop::NeedsRoom));
+            }
+        }
         let Ok(received) = value.receive(&mut self.store, &input[..wanted], stop_at) else {
+            if self.store.may_get_room_from_readers() {
+                return (0, Step::Wait(Stop::NeedsRoom));
+            }
             self.give_up(upload);
             return (0, Step::Refuse);
         };

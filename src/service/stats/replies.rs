@@ -239,8 +239,9 @@ impl Service {
             or_null(config.snapshot.as_ref().map(|path| path.display().to_string())),
         );
         table.add("client_flags_size", size_of::<u32>());
-        table.add("buffer_budget", config.buffer_budget_bytes);
-        table.add("window_budget", config.window_budget_bytes.unwrap_or(0));
+        table.add("buffer_budget", config.budgets.buffer_bytes);
+        // Dashboards may ask for it. The kernel sizes the receive windows.
+        table.add("window_budget", 0u64);
         table.add("busy_poll_us", config.busy_poll_micros);
         table.add("pinned_cpu", or_null(config.cpu.map(|cpu| cpu.to_string())));
     }

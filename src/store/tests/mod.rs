@@ -106,7 +106,7 @@ impl Store {
             let is_live = |handle| !self.item(handle).deadline().has_passed(self.now);
             assert!(self.handles().all(is_live), "the wheel has missed an item");
             let used = self.resident_page_bytes() + self.index.bytes() + self.evictor.bytes();
-            let allowed = self.settings.memory_bytes + self.borrowed_bytes();
+            let allowed = self.usable_bytes();
             assert!(used <= allowed || !self.settings.evicts, "{used} bytes");
         }
     }

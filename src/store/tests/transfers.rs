@@ -63,19 +63,34 @@ fn room_for_a_large_value_is_gathered_in_steps() {
 }
 
 #[test]
-fn uploads_get_the_loan_and_half_of_the_cache_and_then_wait() {
+fn uploads_claim_half_of_the_cache_and_then_wait() {
     let mut store = store(8);
-    store.lend(8 * MIB);
     store.fill(0..30_000, 300, 0);
-    let mut stalled = 0;
-    while !store.has_too_much_in_flight() {
-        store.stall(500_000);
-        stalled += 1;
-    }
-    assert_eq!(Incoming::new(Some(500_000)).receive(&mut store, &[0; 9000], u64::MAX), Ok(0));
-    assert!(stalled == 25 && store.census.bytes > 2 * MIB, "{stalled}");
-    assert_eq!(store.events.evicted_fresh, 0);
+    let mut upload = |claim| {
+        let mut incoming = Incoming::new(Some(500_000));
+        incoming.claim(&mut store, claim).then(|| {
+            while incoming.len() < 490_000 {
+                incoming.receive(&mut store, &[0; 10_000], u64::MAX).unwrap();
+            }
+        })
+    };
+    let counts =
+        [Claim::NextInLine, Claim::Arrived].map(|claim| (0..).map_while(|_| upload(claim)).count());
+    assert_eq!(counts, [8, 4]);
+    assert!(store.census.bytes > MIB);
     store.check_accounting();
+}
+
+#[test]
+fn the_cache_gives_way_to_connections_but_keeps_a_sixteenth() {
+    let mut store = store(32);
+    store.fill(0..150_000, 300, 0);
+    for (left, most) in [(64 * MIB, 32 * MIB), (20 * MIB, 20 * MIB), (0, 2 * MIB)] {
+        store.fit_into(left, left);
+        assert_eq!(store.must_give_way(), left < 32 * MIB);
+        store.check_accounting();
+        assert!(!store.must_give_way() && (most / 2..most).contains(&store.resident_page_bytes()));
+    }
 }
 
 #[test]

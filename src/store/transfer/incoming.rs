@@ -2,8 +2,9 @@
 
 use arrayvec::ArrayVec;
 
+use super::Claim;
 use crate::common::operation::Refusal;
-use crate::limits::{BYTES_PER_WORK, LARGE_VALUE_START_BYTES, READ_PIECES};
+use crate::limits::{BYTES_PER_WORK, READ_PIECES};
 use crate::store::memory::chain::{Chain, chunk_capacity, chunk_size, growth_size};
 use crate::store::memory::item::chained_len;
 use crate::store::memory::prefetch::prefetch_pages;
@@ -23,12 +24,31 @@ pub struct Incoming {
     len: usize,
     /// How much of the value goes into chunks, if that is known.
     expected: Option<usize>,
+    /// Its parts of the store's totals.
+    claimed_bytes: usize,
+    chunk_bytes: usize,
 }
 
 impl Incoming {
     /// Takes no memory yet. The value's end goes with the write that stores it.
     pub fn new(value_len: Option<usize>) -> Incoming {
-        Incoming { ends: None, len: 0, expected: value_len.map(chained_len) }
+        let expected = value_len.map(chained_len);
+        Incoming { ends: None, len: 0, expected, claimed_bytes: 0, chunk_bytes: 0 }
+    }
+
+    /// Sets room aside for all of it, if there is that much.
+    pub fn claim(&mut self, store: &mut Store, claim: Claim) -> bool {
+        let bytes = self.expected.unwrap_or(store.settings.item_limit_bytes);
+        if store.has_room_in_flight(bytes, claim) {
+            self.claimed_bytes = bytes;
+            store.transfers.claimed_bytes += bytes;
+        }
+        self.is_claimed()
+    }
+
+    #[inline]
+    pub fn is_claimed(&self) -> bool {
+        self.claimed_bytes > 0
     }
 
     pub fn len(&self) -> usize {
@@ -56,8 +76,7 @@ impl Incoming {
     }
 
     /// Room for up to `most` of the next bytes, gathered until [`Store::work`] reaches `stop_at`.
-    /// It may be none while there is too much in flight. The caller owes
-    /// [`Incoming::note_received`] before anything else.
+    /// The caller owes [`Incoming::note_received`] before anything else.
     pub fn spaces<'a>(
         &mut self,
         store: &'a mut Store,
@@ -74,6 +93,8 @@ impl Incoming {
             memory.add_chunk(&mut chain, size);
             memory.set_in_flight(chain.last, true);
             open.push(chain.last);
+            self.chunk_bytes += size.bytes();
+            store.transfers.uploaded_bytes += size.bytes();
         }
         if self.ends.is_none() && !open.is_empty() {
             self.ends = Some([memory.hold(chain.first), memory.hold(chain.first)]);
@@ -107,7 +128,11 @@ impl Incoming {
             }
             chain.last = memory.chunk_after(chunk).expect("it fits the spaces");
         }
+        let in_flight_bytes = memory.in_flight_bytes();
         memory.free_after(chain.last);
+        let unused_bytes = in_flight_bytes - memory.in_flight_bytes();
+        self.chunk_bytes -= unused_bytes;
+        store.transfers.uploaded_bytes -= unused_bytes;
         let before = std::mem::replace(last, memory.hold(chain.last));
         memory.let_go(before);
         self.len = chain.len;
@@ -117,6 +142,7 @@ impl Incoming {
     }
 
     pub fn end(mut self, store: &mut Store) {
+        store.transfers.claimed_bytes -= self.claimed_bytes;
         self.let_go(store);
     }
 
@@ -137,6 +163,7 @@ impl Incoming {
     }
 
     fn let_go(&mut self, store: &mut Store) {
+        store.transfers.uploaded_bytes -= std::mem::take(&mut self.chunk_bytes);
         self.ends.take().into_iter().flatten().for_each(|hold| store.let_go(hold));
     }
 
@@ -156,10 +183,8 @@ impl Incoming {
     ) -> Result<ArrayVec<SlotSize, { READ_PIECES - 1 }>, Refusal> {
         let mut room = store.memory.space_in(self.chain(&store.memory).last).len();
         let (mut sizes, mut needed) = (ArrayVec::new(), SlotSize::CHUNKS.map(|size| (size, 0)));
-        let may_grow = !store.has_too_much_in_flight();
-        while may_grow && room < most && !sizes.is_full() && (room == 0 || store.work < stop_at) {
+        while room < most && !sizes.is_full() && (room == 0 || store.work < stop_at) {
             let size = match self.left() {
-                _ if self.len + most < LARGE_VALUE_START_BYTES => chunk_size(0),
                 Some(left) => chunk_size(left - room),
                 None => growth_size(self.len),
             };

@@ -1,7 +1,7 @@
 //! Values in flight: those that are being received into chunks, or sent from them.
 //!
 //! Each belongs to its connection. The store knows only how much memory they take together, and
-//! whether that is too much. Who then has to give way is for the server to say.
+//! whether another upload fits. Who waits and who gives way is for the server to say.
 
 mod incoming;
 mod outgoing;
@@ -11,19 +11,63 @@ pub use outgoing::Outgoing;
 
 use super::Store;
 use super::memory::sizes::PAGE_BYTES;
-use crate::limits::MAX_LOAN_BYTES;
+
+/// However little the connections leave, the cache keeps this part of its limit, and so do uploads.
+const LIMIT_BYTES_PER_LEAST_BYTE: usize = 16;
+/// The pages by which the cache may lag behind when it gives way.
+const LAGGING_PAGES: usize = 32;
+
+/// With what right an upload asks for memory.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Claim {
+    NextInLine,
+    /// It depends on its client no more, so it may take half as much again.
+    Arrived,
+}
+
+pub(super) struct Transfers {
+    /// The whole lengths of the uploads that have been let in. As each is sure of its room, none
+    /// waits for another to finish.
+    claimed_bytes: usize,
+    /// The chunks that those have so far.
+    uploaded_bytes: usize,
+    /// What the connections leave of the container, now and if all of them stalled.
+    left_bytes: usize,
+    safe_bytes: usize,
+}
+
+impl Default for Transfers {
+    fn default() -> Transfers {
+        let (left_bytes, safe_bytes) = (usize::MAX, usize::MAX);
+        Transfers { claimed_bytes: 0, uploaded_bytes: 0, left_bytes, safe_bytes }
+    }
+}
 
 impl Store {
-    /// The addresses that a store with this limit needs.
-    pub(super) fn with_most_loan(&self, limit_bytes: usize) -> usize {
-        let wanted = limit_bytes + limit_bytes.min(MAX_LOAN_BYTES);
-        wanted.min(self.memory.reach_bytes()).max(limit_bytes)
+    /// Says how much of the container the connections leave, now and if all of them stalled.
+    #[inline]
+    pub fn fit_into(&mut self, left_bytes: usize, safe_bytes: usize) {
+        (self.transfers.left_bytes, self.transfers.safe_bytes) = (left_bytes, safe_bytes);
     }
 
-    /// Lets values in flight use this much beyond the memory limit.
+    /// The memory limit, less what the cache gives up for connections. Under `-M` that is nothing.
     #[inline]
-    pub fn lend(&mut self, bytes: usize) {
-        self.loan_bytes = bytes;
+    pub(super) fn usable_bytes(&self) -> usize {
+        let limit = self.settings.memory_bytes;
+        if self.transfers.left_bytes >= limit || !self.settings.evicts {
+            return limit;
+        }
+        let needed = self.reserved_bytes() + self.transfers.claimed_bytes + self.kept_by_readers();
+        self.transfers.left_bytes.max(needed + limit / LIMIT_BYTES_PER_LEAST_BYTE).min(limit)
+    }
+
+    /// Whether [`Store::maintain`] has to free memory before connections may take more.
+    #[inline]
+    pub fn must_give_way(&self) -> bool {
+        self.usable_bytes() < self.settings.memory_bytes
+            && self.shrink_at_ms <= self.now.uptime_ms
+            && self.memory.resident_pages() > self.allowed_pages() + LAGGING_PAGES
+            && self.resident_page_bytes() > self.transfers.left_bytes
     }
 
     #[inline]
@@ -31,35 +75,43 @@ impl Store {
         self.memory.in_flight_bytes()
     }
 
-    /// What values in flight use beyond the limit. Their first eighth of it comes from the cache:
-    /// most will be stored anyway, and borrowed pages would be faulted in anew for each.
     #[inline]
-    pub fn borrowed_bytes(&self) -> usize {
-        match self.in_flight_bytes().saturating_sub(self.settings.memory_bytes / 8) {
-            0 => 0,
-            beyond_share => beyond_share.min(self.usable_loan_bytes()),
-        }
+    pub fn do_readers_keep_too_much(&self) -> bool {
+        self.kept_by_readers() > 0 && self.kept_by_readers() > self.most_in_flight_bytes()
     }
 
-    /// Then no upload gets more memory. Beside the loan, they may take half of what the reserves
-    /// do not use, so that the fresh items have room, and in any case one value.
-    #[inline]
-    pub fn has_too_much_in_flight(&self) -> bool {
-        let beyond_one =
-            self.in_flight_bytes().saturating_sub(self.settings.item_limit_bytes + PAGE_BYTES);
-        beyond_one > 0 && {
-            let accounts = self.evictor.reserves.accounts().iter();
-            let reserved: usize = accounts.map(|it| it.used_bytes.min(it.size_bytes)).sum();
-            self.in_flight_bytes()
-                > (self.settings.memory_bytes - reserved) / 2 + self.usable_loan_bytes()
-        }
+    /// Then an upload that finds no memory has something to wait for.
+    pub fn may_get_room_from_readers(&self) -> bool {
+        self.settings.evicts && self.kept_by_readers() > 0
     }
 
-    /// Without eviction, what is stored from borrowed memory could never be paid back.
-    fn usable_loan_bytes(&self) -> usize {
+    fn has_room_in_flight(&self, bytes: usize, claim: Claim) -> bool {
+        let most = self.most_in_flight_bytes();
+        let most = if claim == Claim::Arrived { most + most / 2 } else { most };
+        // One value always has room.
+        let claimed = if self.transfers.claimed_bytes == 0 {
+            0
+        } else {
+            self.transfers.claimed_bytes + bytes
+        };
+        claimed + self.kept_by_readers() <= most
+    }
+
+    /// Half of what the reserves do not use, so that the fresh items have room.
+    fn most_in_flight_bytes(&self) -> usize {
         let limit = self.settings.memory_bytes;
-        let most = if self.settings.evicts { self.with_most_loan(limit) - limit } else { 0 };
-        self.loan_bytes.min(most)
+        let safe = (self.transfers.safe_bytes / 2).max(limit / LIMIT_BYTES_PER_LEAST_BYTE);
+        safe.min(limit.saturating_sub(self.reserved_bytes()) / 2)
+    }
+
+    /// The values that have left the cache while someone is still being sent them.
+    #[inline]
+    fn kept_by_readers(&self) -> usize {
+        self.in_flight_bytes().saturating_sub(self.transfers.uploaded_bytes)
+    }
+
+    fn reserved_bytes(&self) -> usize {
+        self.evictor.reserves.accounts().iter().map(|it| it.used_bytes.min(it.size_bytes)).sum()
     }
 
     fn let_go(&mut self, hold: super::memory::Hold) {

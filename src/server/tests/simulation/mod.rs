@@ -5,6 +5,7 @@
 
 mod actor;
 mod model;
+mod pace;
 mod plan;
 mod requests;
 
@@ -14,7 +15,7 @@ use fastrand::Rng;
 
 use super::world::{Client, World, below_one_of};
 use crate::common::probe::{EVENTS, Event, SCALE};
-use crate::limits::{KIB, MAX_UDP_REPLY_BYTES, UDP_BATCH_DATAGRAMS};
+use crate::limits::{KIB, LARGE_VALUE_BYTES, MAX_UDP_REPLY_BYTES, UDP_BATCH_DATAGRAMS};
 use crate::protocol::Protocol;
 use crate::protocol::datagrams::Replies;
 use crate::protocol::watch::NO_CONNECTION;
@@ -22,8 +23,9 @@ use crate::service::DatagramRun;
 use crate::store::{Reserve, ReserveSize};
 use actor::Actor;
 use model::{Model, Report};
+use pace::Pace;
 use plan::{Plan, RESERVE, pick};
-use requests::{Command, Form};
+use requests::{Command, Form, Request};
 
 const STEPS: usize = 2500;
 /// What a run of seeds must have met. It names each [`Rare`](crate::common::probe::Rare) state too.
@@ -54,6 +56,7 @@ type Counts = BTreeMap<String, usize>;
 struct Connected {
     client: Client,
     actor: Actor,
+    pace: Pace,
     is_binary: bool,
     paused_until_turn: u64,
     has_left: bool,
@@ -85,12 +88,14 @@ impl Simulation<'_> {
     }
 
     fn connect(&mut self) {
-        let client = self.world.connect(pick(&mut self.random, &[0, 100, 100_000]));
+        let window = pick(&mut self.random, &[0, 100, 100_000]);
+        let client = self.world.connect_over_link(window, pick(&mut self.random, &[0, 1, 20, 300]));
         client.give_kernel_buffers(pick(&mut self.random, &[0, 3 * KIB, 40 * KIB]));
         let (actor, is_binary) = (Actor::default(), self.random.usize(..3) == 0);
         let connected = Connected {
             client,
             actor,
+            pace: Pace::default(),
             is_binary,
             paused_until_turn: 0,
             has_left: false,
@@ -183,7 +188,14 @@ impl Simulation<'_> {
             let has_ended =
                 connected.as_ref().is_some_and(|it| it.has_left || it.client.was_cut_off());
             let actor = connected.map_or(&mut self.udp.actor, |it| {
-                it.asked_in_turn.take_if(|_| matches!(event, Event::Ran { .. }));
+                match event {
+                    Event::Ran { .. } => (it.asked_in_turn, it.pace.has_stalled) = (None, false),
+                    Event::UploadGivenUp => assert!(
+                        it.pace.has_stalled || !self.plan.config.store.evicts,
+                        "an upload that kept moving was refused"
+                    ),
+                    _ => {}
+                }
                 &mut it.actor
             });
             match event {
@@ -206,13 +218,36 @@ impl Simulation<'_> {
     }
 
     fn turn(&mut self) {
+        let mut protected = Vec::new();
+        for (&id, it) in &mut self.connected {
+            let wire = it.client.wire.borrow();
+            it.pace.follow(&wire, self.world.now.uptime_ms);
+            let is_owed_nothing = it.actor.requests_ahead() == 0 && wire.queued_bytes() == 0;
+            if (!it.pace.is_stalled || is_owed_nothing) && !it.has_left && !it.client.was_cut_off()
+            {
+                protected.push(id);
+            }
+        }
         let work = self.world.turn();
+        let is_cut_off = |id| self.connected[id].client.was_cut_off();
+        assert!(
+            self.world.hub.is_stopping() || !protected.iter().any(is_cut_off),
+            "a client that had not stalled was cut off"
+        );
         assert!(work <= self.world.most_work(), "a turn took {work} units of work");
         self.follow_events();
         self.world.hub.service.store.recount();
         let would_sleep = !self.world.hub.has_turns_to_give();
+        let has_values_in_flight = self.world.hub.service.store.in_flight_bytes() > 0;
         for it in self.connected.values_mut() {
-            let is_stuck = it.actor.whole_request().is_some() && it.client.can_take_replies();
+            let may_wait = |request: &Request| match &request.command {
+                Command::Store { value, .. } => {
+                    has_values_in_flight && value.len() >= LARGE_VALUE_BYTES
+                }
+                _ => false,
+            };
+            let is_stuck = it.actor.whole_request().is_some_and(|request| !may_wait(request))
+                && it.client.can_take_replies();
             assert!(!(is_stuck && would_sleep), "the loop would sleep on a whole request");
             let waited = it.asked_in_turn.map_or(0, |turn| self.world.turns - turn) as usize;
             assert!(!is_stuck || waited <= 4 * self.plan.clients, "a small request had to wait");

@@ -48,7 +48,7 @@ impl Plan {
         config.store.evicts = random.usize(..4) > 0;
         config.store.memory_bytes = pick(random, &[384, 640, 1024, 2048]) * KIB;
         config.store.item_limit_bytes = pick(random, &[20, 48, 150]) * KIB;
-        config.buffer_budget_bytes = pick(random, &[64 * KIB, 256 * KIB, 4 * MIB]);
+        config.budgets.buffer_bytes = pick(random, &[64 * KIB, 256 * KIB, 4 * MIB]);
         let mut value_bounds = vec![pick(random, &[30, 300]); pick(random, &[1, 4, 40])];
         let larger = [3000, 3000, LARGE_VALUE_BYTES * 2, config.store.item_limit_bytes * 9 / 8];
         value_bounds.extend(larger.into_iter().filter(|_| random.usize(..4) > 0));
