@@ -4,6 +4,6 @@ set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 case " $* " in
 *" --programs"* | *" --help "* | *" -h "*) ;;
-*) cargo build --quiet --release --manifest-path "$root/Cargo.toml" --bins --example floor ;;
+*) cargo build --quiet --release --manifest-path "$root/Cargo.toml" --bins --example floor --example relay ;;
 esac
 exec python3 -B "$root/scripts/compare/main.py" --programs "${CARGO_TARGET_DIR:-$root/target}/release" "$@"

@@ -115,10 +115,15 @@ class Harness:
         count = flags.split()[1]
         self.load(server, f"-c 8 -d 32 {flags} -n {count} -g 0 --distribution sequential")
 
-    def load(self, server: Server, flags: str, stdin: bytes = b"") -> Report:
+    def run_bench(
+        self, server: Server, flags: str, stdin: bytes = b""
+    ) -> tuple[Report, subprocess.CompletedProcess[bytes]]:
         command = [str(self.bench), "--json", *server.bench_flags(), *flags.split()]
         done = subprocess.run(command, input=stdin, capture_output=True, check=False)
-        report: Report = json.loads(done.stdout or "{}")
+        return json.loads(done.stdout or "{}"), done
+
+    def load(self, server: Server, flags: str, stdin: bytes = b"") -> Report:
+        report, done = self.run_bench(server, flags, stdin)
         is_ours = server.kind is Kind.EBBCACHE
         # memcached refuses a few sets when its LRU thread falls behind. That is part of its result.
         is_tolerable = done.returncode == 1 and not is_ours and not report["wrong_values"]

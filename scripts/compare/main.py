@@ -13,6 +13,7 @@ from typing import Any
 
 import capacity
 import crowds
+import link
 import promises
 import publish
 import results
@@ -36,6 +37,7 @@ TABLES: dict[str, dict[str, Measure]] = {
     "slow-clients": slow_clients.SLOW_CLIENTS,
     "stalled": {"stalled": slow_clients.stalled},
     "crowds": crowds.CROWDS,
+    "link": {"link": link.timed},
     "tail": tail.TAIL,
     "round-trips": tail.ROUND_TRIPS,
     "turns": turns.TURNS,
@@ -51,6 +53,7 @@ TABLES: dict[str, dict[str, Measure]] = {
     },
 }
 MEASURES = {name: measure for table in TABLES.values() for name, measure in table.items()}
+MEASURES["link-check"] = link.check
 
 
 def named(text: str) -> tuple[str, str]:
@@ -69,7 +72,9 @@ def parse_arguments() -> argparse.Namespace:
         prog="scripts/compare.sh",
         description="Compares ebbcache with `memcached -t 1` and other servers: each on one core,\n"
         "the load on another, in interleaved rounds.",
-        epilog="tables, and their measures:\n" + "\n".join(listing),
+        epilog="tables, and their measures:\n"
+        + "\n".join(listing)
+        + "\nlink needs root. So does link-check, which runs its clients once and times nothing.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
@@ -148,7 +153,7 @@ def main() -> None:
     # So that the servers are stopped on the way out.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     cores = sorted(os.sched_getaffinity(0))
-    if len(cores) < 2:
+    if len(cores) < 2 and arguments.measures != ["link-check"]:
         sys.exit("compare: two cores are needed")
     os.sched_setaffinity(0, {cores[0]})
     most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
@@ -158,6 +163,9 @@ def main() -> None:
     found = results.load(saved) if arguments.keep else {}
     chosen = arguments.measures or ([] if arguments.keep else TABLES)
     names = [name for choice in chosen for name in TABLES.get(choice, [choice])]
+    if os.geteuid() != 0 and "link" in names and not arguments.measures:
+        print("left out link, which needs root", file=sys.stderr)
+        names.remove("link")
     with tempfile.TemporaryDirectory() as scratch:
         harness = Harness(
             bench=arguments.programs / "ebbcache-bench",

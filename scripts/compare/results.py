@@ -41,6 +41,11 @@ class Row:
     samples: dict[str, list[float]] = field(default_factory=dict)
     # For each server, the rounds in which the generator was the limit.
     generator_bound: dict[str, int] = field(default_factory=dict)
+    # For each server, the requests that it cut off or refused in all rounds.
+    failures: dict[str, int] = field(default_factory=dict)
+
+    def note_failures(self, name: str, count: int) -> None:
+        self.failures[name] = self.failures.get(name, 0) + count
 
     def note_limit(self, name: str, *, is_generator: bool) -> None:
         self.generator_bound[name] = self.generator_bound.get(name, 0) + is_generator
@@ -52,7 +57,8 @@ class Row:
         least, most = figure(min(samples)), figure(max(samples))
         spread = f" ({least}–{most})" if with_range and least != most else ""
         mark = " †" if 2 * self.generator_bound.get(name, 0) > len(samples) else ""
-        return figure(median(samples)) + spread + mark
+        failed = f", **{self.failures[name]:,} failed**" if self.failures.get(name) else ""
+        return figure(median(samples)) + spread + mark + failed
 
     def lead(self, name: str, over: str) -> float | None:
         """How many times better, as the median of the rounds' ratios, which cancels slow drifts."""

@@ -10,6 +10,8 @@ from enum import Enum, auto
 from pathlib import Path
 
 HOST = "127.0.0.1"
+# At the other end of a link; see network.py.
+FAR_ADDRESS = "192.0.2.1"
 
 
 class Unsupported(Exception):
@@ -39,6 +41,13 @@ WITH_FLOOR = STORES | {Kind.FLOOR}
 
 
 @dataclass(frozen=True)
+class Host:
+    address: str = HOST
+    # The words that start a program there.
+    launcher: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class Setup:
     kinds: frozenset[Kind] = STORES
     megabytes: int = 1024
@@ -49,6 +58,9 @@ class Setup:
     ebbcache_flags: str = ""
     # Options of ebbcache-bench that say which keys to store first.
     fill: str = ""
+    # These two are for ebbcache and memcached. The limit is shown as a container's, not enforced.
+    host: Host = field(default_factory=Host)
+    limit_mib: int | None = None
 
 
 def free_port() -> int:
@@ -63,12 +75,24 @@ def certificates(folder: Path) -> Path:
     authority = "-subj /CN=compare -keyout ca.key -out ca.pem"
     leaf = (
         "-subj /CN=localhost -keyout key.pem -out cert.pem -CA ca.pem -CAkey ca.key "
-        f"-addext subjectAltName=IP:{HOST} -addext basicConstraints=CA:FALSE"
+        f"-addext subjectAltName=IP:{HOST},IP:{FAR_ADDRESS} -addext basicConstraints=CA:FALSE"
     )
     if not (folder / "cert.pem").exists():
         for rest in authority, leaf:
             subprocess.run(f"{request} {rest}".split(), cwd=folder, check=True, capture_output=True)
     return folder
+
+
+def showing_limit(limit_mib: int | None, folder: Path) -> list[str]:
+    """The words that start a program which finds this limit under either cgroup version."""
+    if limit_mib is None:
+        return []
+    groups = folder / f"cgroup-{limit_mib}"
+    (groups / "memory").mkdir(parents=True, exist_ok=True)
+    for name in "memory.max", "memory/memory.limit_in_bytes":
+        (groups / name).write_text(f"{limit_mib << 20}\n")
+    script = 'mount --bind "$0" /sys/fs/cgroup && exec "$@"'
+    return ["unshare", "--mount", "sh", "-c", script, str(groups)]
 
 
 @dataclass(frozen=True)
@@ -81,7 +105,7 @@ class Contender:
         """`path` is for a Unix socket, in a folder that may also hold certificates."""
         tls = certificates(path.parent) if setup.transport is Transport.TLS else None
         if self.kind in ALIKE:
-            tcp = f"-l {HOST} -p {port}"
+            tcp = f"-l {setup.host.address} -p {port}"
             listen = {
                 Transport.TCP: tcp,
                 Transport.UNIX: f"-s {path}",
@@ -125,6 +149,11 @@ class Server:
         self.path = self.folder / f"{self.port}.socket"
         self.log = self.folder / f"{self.port}.log"
         command = self.contender.command(self.setup, self.port, self.path)
+        command = [
+            *self.setup.host.launcher,
+            *showing_limit(self.setup.limit_mib, self.folder),
+            *command,
+        ]
         with self.log.open("wb") as log:
             pinned = ["taskset", "-c", str(self.core), *command]
             self.process = subprocess.Popen(pinned, stdout=log, stderr=log)
@@ -145,7 +174,9 @@ class Server:
     def bench_flags(self) -> list[str]:
         """How ebbcache-bench reaches it."""
         is_unix = self.setup.transport is Transport.UNIX
-        flags = ["-s", str(self.path)] if is_unix else ["-p", str(self.port)]
+        flags = (
+            ["-s", str(self.path)] if is_unix else ["-s", f"{self.setup.host.address}:{self.port}"]
+        )
         if self.setup.transport is Transport.TLS:
             flags += ["--tls-ca", str(self.folder / "ca.pem")]
         if self.kind is Kind.FLOOR:
@@ -154,7 +185,7 @@ class Server:
 
     def connect(self) -> socket.socket:
         if self.setup.transport is not Transport.UNIX:
-            return socket.create_connection((HOST, self.port), timeout=120)
+            return socket.create_connection((self.setup.host.address, self.port), timeout=120)
         peer = socket.socket(socket.AF_UNIX)
         peer.connect(str(self.path))
         return peer
