@@ -36,6 +36,7 @@ class Harness:
     server_core: int
     traces: list[Path]
     scratch: Path
+    out: Path
     # Of the measure that is running.
     rows: dict[str, Row] = field(default_factory=dict)
     left_out: set[str] = field(default_factory=set)

@@ -19,6 +19,7 @@ import publish
 import results
 import slow_clients
 import speed
+import sweep
 import tail
 import turns
 from harness import Failed, Harness, Measure
@@ -38,6 +39,7 @@ TABLES: dict[str, dict[str, Measure]] = {
     "stalled": {"stalled": slow_clients.stalled},
     "crowds": crowds.CROWDS,
     "link": {"link": link.timed},
+    "sweep": {"sweep": sweep.sweep},
     "tail": tail.TAIL,
     "round-trips": tail.ROUND_TRIPS,
     "turns": turns.TURNS,
@@ -94,6 +96,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--build", **several, help="another build of ebbcache, with any flags")
     add("--memcached", metavar="PROGRAM", default="memcached", help="(from the PATH)")
     add("--pogocache", metavar="PROGRAM")
+    add("--redis", metavar="PROGRAM", help="redis-server or valkey-server")
     add("--server", **several, help="any other; {port} and {memory} in MB are filled in")
     add("--only", metavar="NAME,...", help="run only these servers")
     add("--trace", action="append", default=[], type=Path, help="32-bit keys or .csv; may be .xz")
@@ -122,6 +125,9 @@ def contenders(arguments: argparse.Namespace) -> list[Contender]:
     ]
     if arguments.pogocache:
         everyone.append(Contender("pogocache", Kind.POGOCACHE, quoted(arguments.pogocache)))
+    if arguments.redis:
+        name = "Valkey" if "valkey" in Path(arguments.redis).name else "Redis"
+        everyone.append(Contender(name, Kind.REDIS, quoted(arguments.redis)))
     names = [contender.name for contender in everyone]
     chosen = arguments.only.split(",") if arguments.only else names
     if len(set(names)) < len(names) or set(chosen) - set(names):
@@ -176,6 +182,7 @@ def main() -> None:
             server_core=cores[-1],
             traces=arguments.trace,
             scratch=Path(scratch),
+            out=arguments.out,
         )
         try:
             failed = run(harness, names, found, saved)
@@ -187,7 +194,7 @@ def main() -> None:
     (arguments.out / "tables.md").write_text(publish.markdown(tables))
     publish.draw(tables, arguments.out)
     if arguments.docs:
-        publish.fill_in(tables, PAGE)
+        publish.fill_in(tables, PAGE, arguments.out)
     print("× is how many times better ebbcache is. † The generator was the limit in most rounds.")
     print(f"The tables and charts are in {arguments.out}", file=sys.stderr)
     if failed:

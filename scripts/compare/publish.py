@@ -1,10 +1,12 @@
 """Turns results into the tables and charts of docs/performance.md."""
 
 import re
+import shutil
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import charts
+import sweep
 from results import FLOOR, OURS, REFERENCE, Results, Row, grid, table, times
 
 Tables = dict[str, list[Row]]
@@ -68,12 +70,16 @@ def summary(tables: Tables) -> str | None:
     return grid(lines)
 
 
-def fill_in(tables: Tables, page: Path) -> None:
+def fill_in(tables: Tables, page: Path, out: Path) -> None:
     """Puts each table after its `<!-- table: NAME -->` line, in place of the one that is there."""
     text = page.read_text()
     written = {name: table(rows, with_ranges=False) for name, rows in tables.items()}
     if first := summary(tables):
         written["summary"] = first
+    if "sweep" in written:
+        shutil.copy(out / sweep.CHART, page.parent)
+        chart = f"![Latency against throughput]({sweep.CHART})\n"
+        written["sweep"] += "" if f"({sweep.CHART})" in text else f"\n{chart}"
     for name, lines in written.items():
         mark = f"<!-- table: {name} -->\n"
         before, found, after = text.partition(mark)

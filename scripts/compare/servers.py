@@ -22,6 +22,7 @@ class Kind(Enum):
     EBBCACHE = auto()
     MEMCACHED = auto()
     POGOCACHE = auto()
+    REDIS = auto()
     FLOOR = auto()
     OTHER = auto()
 
@@ -36,7 +37,7 @@ class Transport(Enum):
 BUILDS = frozenset({Kind.EBBCACHE})
 # Those that take memcached's flags, and mean the same by them.
 ALIKE = BUILDS | {Kind.MEMCACHED}
-STORES = ALIKE | {Kind.POGOCACHE, Kind.OTHER}
+STORES = ALIKE | {Kind.POGOCACHE, Kind.REDIS, Kind.OTHER}
 WITH_FLOOR = STORES | {Kind.FLOOR}
 
 
@@ -126,6 +127,15 @@ class Contender:
             }
             flags = f"-h {HOST} --threads 1 --cas yes --maxmemory {setup.megabytes}mb"
             flags += f" --maxconns {setup.connections}"
+        elif self.kind is Kind.REDIS:
+            listen = {
+                Transport.TCP: f"--port {port}",
+                Transport.UNIX: f"--port 0 --unixsocket {path}",
+                Transport.TLS: f"--port 0 --tls-port {port} --tls-cert-file {tls}/cert.pem "
+                f"--tls-key-file {tls}/key.pem --tls-auth-clients no",
+            }
+            flags = f"--bind {HOST} --dir {path.parent} --save '' --maxclients {setup.connections}"
+            flags += f" --maxmemory {setup.megabytes}mb --maxmemory-policy allkeys-lru"
         elif self.kind is Kind.FLOOR:
             listen, flags = {Transport.TCP: str(port), Transport.UNIX: str(path)}, ""
         else:
@@ -171,6 +181,9 @@ class Server:
         self.process.kill()
         self.process.wait()
 
+    def protocol(self) -> str:
+        return "resp" if self.kind is Kind.REDIS else "text"
+
     def bench_flags(self) -> list[str]:
         """How ebbcache-bench reaches it."""
         is_unix = self.setup.transport is Transport.UNIX
@@ -181,7 +194,7 @@ class Server:
             flags += ["--tls-ca", str(self.folder / "ca.pem")]
         if self.kind is Kind.FLOOR:
             flags.append("--unchecked")
-        return [*flags, "--server-pid", str(self.process.pid)]
+        return [*flags, "--protocol", self.protocol(), "--server-pid", str(self.process.pid)]
 
     def connect(self) -> socket.socket:
         if self.setup.transport is not Transport.UNIX:
@@ -203,6 +216,10 @@ class Server:
         return tail.decode(errors="replace")
 
     def stat(self, name: str, group: str = "") -> float:
+        if self.kind is Kind.REDIS:
+            if name != "curr_items":
+                raise Unsupported(f"no stat {name}")
+            return float(self.ask("DBSIZE", b"\r\n").removeprefix(":"))
         for line in self.ask(f"stats {group}".strip()).splitlines():
             if line.startswith(f"STAT {name} "):
                 return float(line.split()[2])
