@@ -44,7 +44,7 @@ pub struct Config {
     pub allows_shutdown: bool,
     pub allows_watch: bool,
     pub auth_file: Option<PathBuf>,
-    /// Only without an auth file.
+    /// That of `MEMCACHED_USERNAME` and `MEMCACHED_PASSWORD`, if there is no auth file.
     pub login: Option<Login>,
     pub tls: Option<Tls>,
     pub detail_delimiter: Option<u8>,
@@ -73,7 +73,6 @@ impl Config {
     }
 }
 
-/// The one user of `MEMCACHED_USERNAME` and `MEMCACHED_PASSWORD`.
 #[derive(Clone, PartialEq)]
 pub struct Login {
     pub user: Vec<u8>,

@@ -14,6 +14,10 @@ use crate::limits::JUNK_LINE_BYTES;
 const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
 impl Parser {
+    pub fn is_between_requests(&self) -> bool {
+        matches!(self.state, State::Start | State::Request)
+    }
+
     /// Whether the unfinished request at the start of `input` is too long to be a command.
     pub fn is_in_junk(&self, input: &[u8]) -> bool {
         matches!(self.state, State::Line { .. })

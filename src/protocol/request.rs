@@ -86,6 +86,12 @@ impl<'a> Request<'a> {
         }
     }
 
+    /// False for the steps into which one of the client's requests is cut, but for one of them.
+    #[inline(always)]
+    pub fn counts_as_one(&self) -> bool {
+        !matches!(self, Request::Nothing | Request::Get { is_last: false, .. })
+    }
+
     /// Whether it is safe to run although its end may be missing.
     pub fn only_reads(&self) -> bool {
         match self {

@@ -98,18 +98,14 @@ impl Admission {
                     Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM)
                 )
             };
-            let traffic = &mut hub.service.traffic;
-            let was_paused = std::mem::replace(
-                &mut traffic.is_accept_paused,
-                accepted.as_ref().is_err_and(is_exhausted),
-            );
+            let is_exhausted = accepted.as_ref().is_err_and(is_exhausted);
+            let begins_a_pause = hub.service.traffic.note_accept(is_exhausted, now);
             let (socket, address) = match accepted {
                 Ok(accepted) => accepted,
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return None,
                 Err(error) if error.kind() == ErrorKind::ConnectionAborted => continue,
                 Err(error) => {
-                    if traffic.is_accept_paused && !was_paused {
-                        traffic.accept_pauses += 1;
+                    if begins_a_pause {
                         log::warn!("cannot accept connections for now: {error}");
                     }
                     return Some(now.uptime_ms + ACCEPT_RETRY_MS);

@@ -77,9 +77,15 @@ impl Service {
         service
     }
 
-    /// Connections that are logged in stay so.
+    /// Logs out the connections whose user or password is gone.
     pub fn replace_credentials(&mut self, credentials: Credentials) {
+        let revoked = self.peers.revoke_logins(|login| !credentials.still_accept(login));
         self.credentials = Some(credentials);
+        if revoked > 0 {
+            log::info!(
+                "{revoked} connections must log in again, as their user or password is gone"
+            );
+        }
     }
 
     /// `id` is small, and no other open session has it. The caller owes [`Service::close`].

@@ -60,6 +60,9 @@ impl Service {
         self.store.set_time(now);
         self.peers.note_activity(session.id, now);
         self.observer.keep_time(now.uptime_ms);
+        if self.peers.take_revocation(session.id) && !session.log_out() {
+            return (input.len(), Stop::Closed);
+        }
         if session.is_watcher {
             return (input.len(), self.serve_watcher(session, at_end, out));
         }
@@ -67,12 +70,24 @@ impl Service {
             return (0, Stop::Yielded);
         }
         let (taken, stop) = self.run_requests(session, input, at_end, out);
-        match stop {
-            Stop::Closed => out.bytes.extend_from_slice(&session.take_withheld_reply()),
-            Stop::Yielded => self.traffic.yields += 1,
-            _ => {}
+        if stop == Stop::Closed {
+            out.bytes.extend_from_slice(&session.take_withheld_reply());
         }
+        self.count_yields(session, stop == Stop::NeedsInput);
         (taken, stop)
+    }
+
+    /// As in memcached, a yield is a connection with more than `-R` requests waiting. Our turns also
+    /// end after many keys or bytes, which is no sign of overload, and monitors must not alert on it.
+    #[inline]
+    fn count_yields(&mut self, session: &mut Session, has_run_out: bool) {
+        while session.requests_in_a_row > self.config.requests_per_visit {
+            session.requests_in_a_row -= self.config.requests_per_visit;
+            self.traffic.yields += 1;
+        }
+        if has_run_out {
+            session.requests_in_a_row = 0;
+        }
     }
 
     #[inline]
@@ -107,6 +122,7 @@ impl Service {
                 }
                 let bytes = &input[taken..upcoming.end];
                 (session.parser, taken) = (upcoming.parser, upcoming.end);
+                session.requests_in_a_row += usize::from(upcoming.request.counts_as_one());
                 if let Some(stop) =
                     self.execute(session, &upcoming.request, upcoming.key, bytes, out)
                 {

@@ -67,6 +67,8 @@ pub struct Session {
     pub(super) parser: Parser,
     pub(super) is_logged_in: bool,
     pub(super) is_watcher: bool,
+    /// Requests that have run since its input last ran out, and are in no yield yet.
+    pub(super) requests_in_a_row: usize,
     pub(super) get: GetProgress,
     pub(super) job: Option<Box<Job>>,
     pub(super) upload: Option<Box<Upload>>,
@@ -83,6 +85,7 @@ impl Session {
             parser: Parser::new(protocol),
             is_logged_in: false,
             is_watcher: false,
+            requests_in_a_row: 0,
             get: GetProgress::default(),
             job: None,
             upload: None,
@@ -93,6 +96,16 @@ impl Session {
 
     pub fn is_logged_in(&self) -> bool {
         self.is_logged_in
+    }
+
+    /// False if it is in the middle of a request. That must not go on, so it has to be closed.
+    #[cold]
+    pub(super) fn log_out(&mut self) -> bool {
+        self.is_logged_in = false;
+        self.parser.is_between_requests()
+            && self.upload.is_none()
+            && self.job.is_none()
+            && !self.is_watcher
     }
 
     pub fn is_watcher(&self) -> bool {

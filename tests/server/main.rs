@@ -9,7 +9,7 @@ mod udp;
 
 use std::fs;
 use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::{Shutdown, TcpListener, TcpStream};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{UnixDatagram, UnixStream};
 use std::process::Command;
@@ -232,6 +232,29 @@ fn sighup_reloads_the_users_and_keeps_them_if_the_file_is_bad() {
         let replies = server.talk("set x 0 0 7\r\napp old\r\nset x 0 0 7\r\napp new\r\n");
         assert_eq!(replies, "CLIENT_ERROR authentication failure\r\nSTORED\r\n");
     }
+}
+
+#[test]
+fn sighup_logs_out_a_removed_user_and_no_other() {
+    let folder = tempdir().unwrap();
+    let path = folder.path().join("users");
+    fs::write(&path, "app:one\nweb:two\n").unwrap();
+    let mut server = Server::start(&format!("-Y {}", path.display()));
+    let [mut app, mut web] = ["app one", "web two"].map(|login| {
+        let mut stream = server.connect();
+        stream.write_all(format!("set x 0 0 7\r\n{login}\r\n").as_bytes()).unwrap();
+        stream.read_exact(&mut [0; b"STORED\r\n".len()]).unwrap();
+        assert_answers(&mut stream);
+        stream
+    });
+    fs::write(&path, "web:two\n").unwrap();
+    server.signal(SIGHUP);
+    server.log_until("1 connections must log in again");
+    assert_answers(&mut web);
+    let mut reply = String::new();
+    app.write_all(b"get x\r\n").and_then(|()| app.shutdown(Shutdown::Write)).unwrap();
+    app.read_to_string(&mut reply).unwrap();
+    assert!(reply.starts_with("CLIENT_ERROR unauthenticated\r\n"), "{reply}");
 }
 
 #[test]

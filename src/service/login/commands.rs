@@ -1,6 +1,7 @@
 //! What a connection can do before it has logged in: nothing but that.
 
 use crate::common::operation::Mode;
+use crate::config::Login;
 use crate::protocol::text::reply::push_line;
 use crate::protocol::{Error, Request, Storage, binary};
 use crate::service::Service;
@@ -65,7 +66,11 @@ impl Service {
             self.credentials.as_ref().is_some_and(|credentials| credentials.accept(user, password));
         self.traffic.logins += 1;
         self.traffic.failed_logins += u64::from(!is_accepted);
-        session.is_logged_in |= is_accepted;
+        if is_accepted {
+            session.is_logged_in = true;
+            self.peers
+                .note_login(session.id, Login { user: user.into(), password: password.into() });
+        }
         is_accepted
     }
 }

@@ -3,6 +3,7 @@
 use subtle::{Choice, ConstantTimeEq};
 
 use crate::common::text_file;
+use crate::config::Login;
 
 const MAX_LOGIN_BYTES: usize = 504;
 /// Every login is compared with every user, so their number bounds the time that it takes.
@@ -12,6 +13,7 @@ const MAX_USERS: usize = 1024;
 type Padded = [u64; 1 + MAX_LOGIN_BYTES / 8];
 
 pub struct Credentials {
+    /// Sorted.
     users: Vec<Padded>,
     /// `@HOSTNAME`, or nothing.
     realm: Vec<u8>,
@@ -48,6 +50,7 @@ impl Credentials {
             let too_long = || problem(&format!("is longer than {MAX_LOGIN_BYTES} bytes"));
             users.push(pad(user.as_bytes(), password.as_bytes()).ok_or_else(too_long)?);
         }
+        users.sort_unstable();
         match users.len() {
             0 => Err("it names no user".into()),
             1..=MAX_USERS => Ok(Credentials { users, realm: Vec::new() }),
@@ -70,6 +73,15 @@ impl Credentials {
 
     pub fn accept(&self, user: &[u8], password: &[u8]) -> bool {
         (self.knows(user, password) | self.knows(&[user, &self.realm].concat(), password)).into()
+    }
+
+    /// Whether a login that was accepted earlier, perhaps under other credentials, is good under
+    /// these. It is quick instead of constant in time, so it must not judge a client's guess.
+    pub fn still_accept(&self, Login { user, password }: &Login) -> bool {
+        let is_listed = |user: &[u8]| {
+            pad(user, password).is_some_and(|login| self.users.binary_search(&login).is_ok())
+        };
+        is_listed(user) || is_listed(&[&user[..], &self.realm].concat())
     }
 
     fn knows(&self, user: &[u8], password: &[u8]) -> Choice {
@@ -104,6 +116,18 @@ mod tests {
         assert!(users.accept(b"app", b"one") && users.accept(b"app@here", b"one"));
         assert!(users.accept(b"web@there", b"two"));
         assert!(!users.accept(b"web", b"two") && !users.accept(b"app", b"two"));
+    }
+
+    #[test]
+    fn an_earlier_login_is_judged_as_a_new_one_would_be() {
+        let users =
+            Credentials::parse(b"z:9\napp@here:one\nweb:two\na:1").unwrap().on_host(b"here");
+        for user in ["z", "app", "app@here", "web", "web@here", "a", ""] {
+            for password in ["9", "one", "two", "1", ""] {
+                let login = Login { user: user.into(), password: password.into() };
+                assert_eq!(users.still_accept(&login), users.accept(&login.user, &login.password));
+            }
+        }
     }
 
     #[test]

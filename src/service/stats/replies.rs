@@ -56,9 +56,13 @@ impl Service {
                 return Ok(());
             }
             StatsGroup::Reset => {
-                let Traffic { buffer_bytes, is_accept_paused, restored, .. } = self.traffic;
-                self.traffic =
-                    Traffic { buffer_bytes, is_accept_paused, restored, ..Traffic::default() };
+                let Traffic { buffer_bytes, accept_paused_since_ms, restored, .. } = self.traffic;
+                self.traffic = Traffic {
+                    buffer_bytes,
+                    accept_paused_since_ms,
+                    restored,
+                    ..Traffic::default()
+                };
                 self.latency = Default::default();
                 self.store.reset_events();
                 self.detail.clear();
@@ -151,8 +155,9 @@ impl Service {
             ("bytes_read", traffic.bytes_read),
             ("bytes_written", traffic.bytes_written),
             ("limit_maxbytes", self.store.settings().memory_bytes as u64),
-            ("accepting_conns", u64::from(!traffic.is_accept_paused)),
+            ("accepting_conns", u64::from(traffic.accept_paused_since_ms.is_none())),
             ("listen_disabled_num", traffic.accept_pauses),
+            ("time_in_listen_disabled_us", traffic.accept_paused_ms * 1000),
             ("threads", 1),
             ("conn_yields", traffic.yields),
             ("log_watcher_skipped", self.observer.watchers.lines_skipped),

@@ -124,3 +124,16 @@ fn what_monitors_ask_of_memcached_is_answered() {
     peer.check_stats("", "malloc_fails=0");
     assert!(peer.stats("")["reserved_fds"].parse::<u32>().unwrap() > 3);
 }
+
+#[test]
+fn the_time_of_a_pause_in_accepting_counts_when_it_ends() {
+    let mut peer = TestPeer::new("");
+    for lacks_resources in [false, true, true, false, false, true] {
+        peer.service.traffic.note_accept(lacks_resources, peer.now);
+        peer.wait_ms(100);
+    }
+    peer.check_stats(
+        "",
+        "listen_disabled_num=2 time_in_listen_disabled_us=200000 accepting_conns=0",
+    );
+}

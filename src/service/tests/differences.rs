@@ -3,6 +3,7 @@
 use super::binary::ask;
 use super::{TestPeer, check};
 use crate::protocol::binary::opcode::{GAT, QUIT, TOUCH};
+use crate::service::{Output, Stop};
 
 #[test]
 #[rustfmt::skip]
@@ -56,9 +57,25 @@ fn before_a_login_a_blank_line_is_an_error_and_a_binary_quit_works() {
 #[test]
 fn a_turn_has_256_requests_and_each_key_is_one() {
     TestPeer::new("").check_stats("settings", "reqs_per_event=256");
+    let TestPeer { mut service, mut session, now, .. } = TestPeer::new("-R 10");
+    let (get, mut replies) = (format!("get{}\r\n", " k".repeat(35)), Vec::new());
+    let large_values = &mut Default::default();
+    let out = &mut Output::new(&mut replies, large_values, 1 << 20);
+    assert_eq!(service.run(&mut session, get.as_bytes(), false, out, now).1, Stop::Yielded);
+}
+
+#[test]
+fn a_yield_is_a_connection_with_more_than_r_requests_waiting() {
     let mut peer = TestPeer::new("-R 10");
-    peer.say("get{35* k}|");
-    peer.check_stats("", "conn_yields=3");
+    peer.say("set k 0 0 16000|{16000*x}|");
+    for calm in ["get{300* no}|", "get{20* k}|", "{10*get k k k|}", "{10*mn|}", "stats conns|"] {
+        peer.say(calm);
+        peer.check_stats("", "conn_yields=0");
+    }
+    peer.say("{11*mn|}");
+    peer.check_stats("", "conn_yields=1");
+    peer.say("{35*get k|}");
+    peer.check_stats("", "conn_yields=4");
 }
 
 #[test]

@@ -1,6 +1,7 @@
 use super::binary::{ask, check_exchanges, done, failed};
-use super::check;
+use super::{TestPeer, check};
 use crate::protocol::binary::opcode::*;
+use crate::service::Credentials;
 
 #[test]
 #[rustfmt::skip]
@@ -44,4 +45,45 @@ fn binary_takes_sasl_plain() {
         "no login",
         &[(ask(GETQ, b"", "a", b""), failed(GETQ, 0x20, "Auth failure.")), (noop(), vec![])],
     );
+}
+
+fn logged_in() -> TestPeer {
+    let mut peer = TestPeer::new("-Y users");
+    assert_eq!(peer.say("set x 0 0 10|app secret|set k 0 0 1|v|"), "STORED|STORED|");
+    peer
+}
+
+fn reload(peer: &mut TestPeer, file: &str) {
+    peer.service.replace_credentials(Credentials::parse(file.as_bytes()).unwrap());
+}
+
+#[test]
+fn a_connection_stays_logged_in_while_its_user_and_password_are_listed() {
+    for file in ["web:secret", "web:secret\napp:changed"] {
+        let mut peer = logged_in();
+        reload(&mut peer, "app:next\napp:secret");
+        peer.check_stats("conns", "0:user=app");
+        reload(&mut peer, file);
+        assert_eq!(peer.say("get k|delete k|"), "CLIENT_ERROR unauthenticated|".repeat(2));
+        assert_eq!(peer.say("set x 0 0 10|web secret|get k|"), "STORED|VALUE k 0 1|v|END|");
+        peer.check_stats("conns", "0:user=web");
+    }
+}
+
+#[test]
+fn a_connection_that_loses_its_login_in_the_middle_of_a_request_is_closed() {
+    let halves = [
+        ("set k 0 0 2|a", "b|"),
+        ("set k 0 0 90000|{50000*a}", "{40000*a}|"),
+        ("get{9000* no}", " k|"),
+        ("watch|", ""),
+    ];
+    for (before, after) in halves {
+        let mut peer = logged_in();
+        peer.say(before);
+        reload(&mut peer, "web:secret");
+        assert!(peer.say(after).is_empty() && peer.is_closed, "{before}");
+        peer.reconnect();
+        assert_eq!(peer.say("set x 0 0 10|web secret|get k|"), "STORED|VALUE k 0 1|v|END|");
+    }
 }

@@ -30,7 +30,7 @@ pub const GENERAL: &[Family] = &[
     gauge("max_connections", "memcached_max_connections", "The limit set by -c."),
     counter("total_connections", "memcached_connections_total", "Connections accepted."),
     counter("rejected_connections", "memcached_connections_rejected_total", "Connections turned away at the limit."),
-    counter("conn_yields", "memcached_connections_yielded_total", "Times that a connection with work left made way for others."),
+    counter("conn_yields", "memcached_connections_yielded_total", "Times that a connection had more requests waiting than -R."),
     counter("listen_disabled_num", "memcached_connections_listener_disabled_total", "Times that accepting paused for lack of descriptors."),
     gauge("accepting_conns", "memcached_accepting_connections", "0 while accepting is paused."),
     gauge("bytes", "memcached_current_bytes", "Headers, keys and values of the stored items."),
