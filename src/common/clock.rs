@@ -1,28 +1,31 @@
 //! The real clocks, for the server and the in-process client.
 
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, SystemTime};
+
+use nix::time::ClockId;
 
 use crate::common::time::Now;
 
 pub struct Clock {
-    start: Instant,
+    start: Duration,
+}
+
+/// Unlike `Instant`, it goes on while the machine is suspended.
+#[inline]
+fn since_boot() -> Duration {
+    ClockId::CLOCK_BOOTTIME.now().expect("Linux has this clock").into()
 }
 
 impl Clock {
     pub fn start() -> Clock {
-        Clock { start: Instant::now() }
+        Clock { start: since_boot() }
     }
 
-    pub fn now(&self) -> Now {
-        self.at(Instant::now())
-    }
-
-    /// For a caller that has just read the monotonic clock.
     #[inline]
-    pub fn at(&self, instant: Instant) -> Now {
+    pub fn now(&self) -> Now {
         let unix = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         Now {
-            uptime_ms: (instant - self.start).as_millis() as u64,
+            uptime_ms: since_boot().saturating_sub(self.start).as_millis() as u64,
             unix_ms: unix.as_millis() as u64,
         }
     }

@@ -15,6 +15,8 @@ pub struct Scale {
     pub maintenance_work: u64,
     pub read_bytes: usize,
     pub least_memlimit_bytes: usize,
+    /// How many of an epoch's bits do not count. With over 4, an age that is cut back would be fresh.
+    pub unused_epoch_bits: u32,
 }
 
 impl Scale {
@@ -27,6 +29,7 @@ impl Scale {
         maintenance_work: MAINTENANCE_WORK,
         read_bytes: READ_BYTES,
         least_memlimit_bytes: LEAST_MEMLIMIT_BYTES,
+        unused_epoch_bits: 0,
     };
 }
 

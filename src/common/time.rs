@@ -8,7 +8,7 @@ pub const TICK_MS: u64 = 32;
 /// One reading of both clocks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Now {
-    /// Since the store was made. Never jumps.
+    /// Since the store was made, with any time that the machine was suspended. It never goes back.
     pub uptime_ms: u64,
     /// The wall clock, which may.
     pub unix_ms: u64,

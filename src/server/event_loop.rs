@@ -162,10 +162,7 @@ impl EventLoop {
     ) -> io::Result<(Instant, Now)> {
         match self.poll.poll(events, timeout) {
             Err(error) if error.kind() != ErrorKind::Interrupted => Err(error),
-            _ => {
-                let start = Instant::now();
-                Ok((start, self.clock.at(start)))
-            }
+            _ => Ok((Instant::now(), self.clock.now())),
         }
     }
 

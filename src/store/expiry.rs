@@ -10,7 +10,7 @@ use crate::store::wheel::Step;
 
 /// Steps of the wheel that are taken in search of an expired item, before a write turns to live ones.
 const WHEEL_STEPS: usize = 16;
-const HEADERS_PER_WORK: usize = 8;
+pub(super) const HEADERS_PER_WORK: usize = 8;
 
 impl Store {
     /// The number of items that expired, or none if the wheel had nothing due.

@@ -69,27 +69,29 @@ impl Store {
         let chunks = copied.map(|len| len.div_ceil(chunk_capacity(size))).iter().sum();
         self.work += (copied.iter().sum::<usize>() / BYTES_PER_WORK) as u64;
         let old = self.make_room_beside(old, &layout, &[(size, chunks), (layout.slot_size, 1)])?;
-        self.evictor.note_stored(more.len(), &self.census, self.now);
+        self.count_out(old);
+        self.note_stored(more.len(), &layout);
         let header = self.new_header(key, &layout, attributes, self.item(old).reads());
         let handle = self.take_slot(&layout);
-        self.count_out(old);
-        let is_chained = self.memory.item(old).has(Mark::Chained);
-        let mut chain = if is_chained { self.memory.detach(old) } else { Chain::default() };
-        let mut added = more.start.map(|start| start.land(&mut self.memory)).unwrap_or_default();
-        self.memory.push_back(&mut chain, old_tail, size);
-        if mode == Mode::Append {
-            chain = self.memory.concatenate(chain, added);
-            self.memory.push_back(&mut chain, more.end, size);
-        } else if added.len == 0 {
-            self.memory.push_front(&mut chain, more.end, size);
-        } else {
-            self.memory.push_back(&mut added, more.end, size);
-            chain = self.memory.concatenate(added, chain);
-        }
+        self.memory.write_item(handle, &layout, &header, (key.bytes, b"", attributes.flags));
+        self.change_chunks(old, |memory| {
+            let is_chained = memory.item(old).has(Mark::Chained);
+            let mut chain = if is_chained { memory.detach(old) } else { Chain::default() };
+            let mut added = more.start.map(|start| start.land(memory)).unwrap_or_default();
+            memory.push_back(&mut chain, old_tail, size);
+            if mode == Mode::Append {
+                chain = memory.concatenate(chain, added);
+                memory.push_back(&mut chain, more.end, size);
+            } else if added.len == 0 {
+                memory.push_front(&mut chain, more.end, size);
+            } else {
+                memory.push_back(&mut added, more.end, size);
+                chain = memory.concatenate(added, chain);
+            }
+            memory.attach(handle, chain);
+        });
         self.index.replace(key.hash, old, handle);
         self.memory.free(old);
-        self.memory.write_item(handle, &layout, &header, (key.bytes, b"", attributes.flags));
-        self.memory.attach(handle, chain);
         self.enter(key, handle, &layout, attributes);
         Ok(handle)
     }

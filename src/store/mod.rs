@@ -147,12 +147,13 @@ pub struct Store {
 
 impl Store {
     pub fn new(settings: Settings, now: Now) -> io::Result<Store> {
+        let memory = Memory::new(settings.memory_bytes)?;
         let mut store = Store {
-            memory: Memory::new(settings.memory_bytes)?,
             index: Index::new(settings.memory_bytes),
             hasher: KeyHasher::new(settings.seed),
             wheel: Wheel::new(now.tick(), settings.memory_bytes)?,
-            evictor: Evictor::new(&settings, now)?,
+            evictor: Evictor::new(&settings, memory.least_slot_bytes(), now)?,
+            memory,
             eviction_log: None,
             census: Census::new(),
             events: Events::default(),
@@ -179,6 +180,7 @@ impl Store {
             self.flush_at = Deadline::NEVER;
             self.work += 2 * self.memory.clear() as u64;
             self.evictor.reserves.clear_use();
+            self.evictor.ages.note_flush();
             self.index.clear(&mut self.work);
             self.census = Census::new();
             self.work += 20;
@@ -199,8 +201,9 @@ impl Store {
 
     /// What no longer fits is evicted and given back by [`Store::maintain`].
     pub fn set_memory_limit(&mut self, memory_bytes: usize) -> io::Result<()> {
-        self.memory.grow_to(memory_bytes)?;
-        self.wheel.grow_to(memory_bytes)?;
+        let mapped_bytes = memory_bytes + self.leeway_bytes(memory_bytes);
+        self.memory.grow_to(mapped_bytes)?;
+        self.wheel.grow_to(mapped_bytes)?;
         let settings = Settings { memory_bytes, ..self.settings.clone() };
         self.evictor.set_limit(&settings)?;
         self.settings = settings;

@@ -2,7 +2,8 @@
 
 use arrayvec::ArrayVec;
 
-use super::eviction::Rank;
+use super::eviction::{Need, Rank};
+use super::expiry::HEADERS_PER_WORK;
 use super::index::hashing::Hash;
 use super::memory::PAGE_BOOKKEEPING_BYTES;
 use super::memory::item::{Layout, chunks_for};
@@ -12,19 +13,20 @@ use super::{Handle, Mark, Store};
 use crate::common::operation::Refusal;
 use crate::common::probe::{self, Event, Rare, scale};
 use crate::common::time::{Deadline, TICK_MS};
-use crate::limits::{ITEMS_AHEAD, VICTIMS_AHEAD, VICTIMS_AT_ONCE};
+use crate::limits::{ITEMS_AHEAD, MIB, VICTIMS_AHEAD, VICTIMS_AT_ONCE};
 
 /// How many moves before its own an item's place in the index is prefetched.
 const MOVE_LEAD: usize = 8;
+/// The slots that one step moves out of a page.
+const MOVES_AT_ONCE: usize = 128;
 /// The cost of a system call that unmaps memory.
 const RELEASE_WORK: u64 = 50;
 
+/// The pages that requests may take beyond the limit, while later turns free as many. One page can
+/// cost thousands of evictions.
+const OVERDRAFT_PAGES: usize = 16;
 /// Room that is kept ready takes at most this part of the memory limit.
 const LIMIT_BYTES_PER_BYTE_AHEAD: usize = 1024;
-
-/// After this much work for a whole page, evictions keep to one slot size. Spread over all sizes,
-/// it can take thousands.
-const PATIENT_WORK: u64 = 1000;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Pace {
@@ -52,16 +54,17 @@ impl Store {
         // Expiry gets at least one step, so that it never starves.
         while self.expire_a_few().is_some() && self.work < stop_at {}
         if self.census.bytes < self.settings.memory_bytes / 2
-            && self.available_pages() > self.allowed_pages() / 4
+            && self.available_pages(0) > self.allowed_pages() / 4
         {
             self.index.loosen();
         }
         while self.work < stop_at && self.index.shrink(&mut self.work) {}
+        while self.cut_back_some_ages() && self.work < stop_at {}
         self.expected = self.expected.filter(|layout| self.prepare_for(layout));
     }
 
-    /// Then [`Store::maintain`] is best called right after replies have gone out, when the next
-    /// request is furthest away.
+    /// Whether room is being made ahead. Then [`Store::maintain`] is best called right after replies
+    /// have gone out, when the next request is furthest away.
     #[inline]
     pub fn is_preparing(&self) -> bool {
         self.expected.is_some()
@@ -69,7 +72,10 @@ impl Store {
 
     /// The uptime at which [`Store::maintain`] has something to do. It may have passed.
     pub fn next_maintenance_ms(&self) -> Option<u64> {
-        if self.expected.is_some_and(|layout| self.runs_low(&layout)) || self.index.can_shrink() {
+        if self.expected.is_some_and(|layout| self.runs_low(&layout))
+            || self.index.can_shrink()
+            || self.evictor.ages.is_a_visit_due()
+        {
             return Some(0);
         }
         let can_shrink = self.settings.evicts || self.memory.has_a_page_to_spare();
@@ -86,56 +92,67 @@ impl Store {
             / (PAGE_BYTES + PAGE_BOOKKEEPING_BYTES + WHEEL_BYTES_PER_PAGE)
     }
 
-    /// For the layout's slot, and for a new chain if it has one.
+    /// How far a load may go beyond a limit. Without eviction nothing may be lost, but in another
+    /// order the same items can take more room.
+    pub(super) fn leeway_bytes(&self, limit_bytes: usize) -> usize {
+        (4 * MIB + limit_bytes / 64).min(self.memory.reach_bytes().saturating_sub(limit_bytes))
+    }
+
+    /// Whether there is room for the layout's slot, and for a new chain if it has one.
     #[inline]
-    pub(super) fn has_room(&self, layout: &Layout) -> bool {
+    pub(super) fn has_room(&self, layout: &Layout, extra_pages: usize) -> bool {
         (!layout.is_chained() && self.memory.free_slots(layout.slot_size) > 0)
-            || self.has_room_for(&slots_for(layout.slot_size, layout.chained_bytes))
+            || self.has_room_for(&slots_for(layout.slot_size, layout.chained_bytes), extra_pages)
     }
 
-    /// For so many slots of each size.
+    /// Makes room for so many slots of each size, the largest chunks first. False if it cannot.
     pub(super) fn make_room_for(&mut self, slots: &[(SlotSize, usize)]) -> bool {
-        let mut needed = slots.iter().filter(|(_, count)| *count > 0).map(|&(size, _)| size);
-        let mut wanted =
-            needed.next().filter(|size| !size.holds_chunks() && needed.next().is_none());
-        let needs_a_page = wanted.is_none_or(|size| self.memory.pages_of(size) == 0);
-        let mut patient_until = if needs_a_page { self.work + PATIENT_WORK } else { u64::MAX };
-        while !self.has_room_for(slots) {
-            if self.work >= patient_until
-                && let [next] = *self.evictor.next_candidates(1)
-            {
-                wanted = Some(self.memory.slot_size_of(next)).filter(|size| !size.holds_chunks());
-                patient_until = self.work + PATIENT_WORK;
-            }
-            if !self.reclaim(wanted, Pace::Now) {
-                return false;
-            }
-        }
-        true
+        self.make_room(slots, &mut self.need_of(slots), 0)
     }
 
-    /// The same for an item of this layout, without evicting `spared`. Returns where that is then.
+    /// Makes room for a write of this layout, without evicting `spared`. Returns where that is then.
     pub(super) fn make_room_beside(
         &mut self,
         spared: Handle,
         layout: &Layout,
         slots: &[(SlotSize, usize)],
     ) -> Result<Handle, Refusal> {
-        self.evictor.spared = spared;
-        let has_room = self.make_room_for(slots);
-        let spared = std::mem::take(&mut self.evictor.spared);
-        if !has_room {
+        let mut need = self.need_of(slots);
+        need.spared = spared;
+        if !self.make_room(slots, &mut need, 0) {
             probe::note(|| Event::NoRoom);
             self.events.of_mut(layout.class()).out_of_memory += 1;
             return Err(Refusal::OutOfMemory);
         }
-        Ok(spared)
+        Ok(need.spared)
+    }
+
+    /// Works until the slots fit into the limit and `extra_pages`. What takes more than a visit's
+    /// work is left to maintenance, and meanwhile the store is a few pages over its limit.
+    pub(super) fn make_room(
+        &mut self,
+        slots: &[(SlotSize, usize)],
+        need: &mut Need,
+        extra_pages: usize,
+    ) -> bool {
+        let stop_at = self.work + scale().visit_work;
+        while !self.has_room_for(slots, extra_pages) {
+            if self.work >= stop_at
+                && self.settings.evicts
+                && self.has_room_for(slots, OVERDRAFT_PAGES)
+            {
+                break;
+            } else if !self.reclaim(need, Pace::Now) {
+                return false;
+            }
+        }
+        true
     }
 
     /// Makes room for a layout without looking at any item.
     #[inline]
-    pub(super) fn squeeze_in(&mut self, layout: &Layout) -> bool {
-        while !self.has_room(layout) {
+    pub(super) fn squeeze_in(&mut self, layout: &Layout, extra_pages: usize) -> bool {
+        while !self.has_room(layout, extra_pages) {
             self.index.tighten();
             if !self.index.shrink(&mut self.work) {
                 return false;
@@ -144,17 +161,21 @@ impl Store {
         true
     }
 
-    /// The index has grown, or the limit was lowered.
+    fn need_of(&self, slots: &[(SlotSize, usize)]) -> Need {
+        Need::of(slots, if self.settings.evicts { Rank::FRESH } else { Rank::EXPIRED })
+    }
+
+    /// True after the index has grown, a page was overdrawn, or the limit was lowered.
     fn is_over_limit(&self) -> bool {
         self.memory.resident_pages() > self.allowed_pages().max(1)
     }
 
-    fn available_pages(&self) -> usize {
+    fn available_pages(&self, extra_pages: usize) -> usize {
         self.memory.spare_pages()
-            + self.allowed_pages().saturating_sub(self.memory.resident_pages())
+            + (self.allowed_pages() + extra_pages).saturating_sub(self.memory.resident_pages())
     }
 
-    fn has_room_for(&self, slots: &[(SlotSize, usize)]) -> bool {
+    fn has_room_for(&self, slots: &[(SlotSize, usize)], extra_pages: usize) -> bool {
         let pages_for = |&(size, count): &(SlotSize, usize)| match count
             .saturating_sub(self.memory.free_slots(size))
         {
@@ -162,16 +183,16 @@ impl Store {
             missing => missing.div_ceil(size.slots_per_page()),
         };
         let pages: usize = slots.iter().map(pages_for).sum();
-        pages == 0 || self.available_pages() >= pages
+        pages == 0 || self.available_pages(extra_pages) >= pages
     }
 
-    /// Then one step after each request may not be enough.
+    /// Whether so little room is ready that one step after each request may not be enough.
     fn runs_low(&self, layout: &Layout) -> bool {
         let slots = slots_for(layout.slot_size, layout.chained_bytes);
         slots.iter().any(|&(size, count)| self.memory.free_slots(size) < count * ITEMS_AHEAD / 4)
     }
 
-    /// One step, so that more such items will meet neither an eviction nor a page fault. True if
+    /// Takes one step, so that more such items will meet neither an eviction nor a page fault. True if
     /// another should follow.
     fn prepare_for(&mut self, layout: &Layout) -> bool {
         // A size that is seldom stored has time to spare, and would leave the room unused.
@@ -180,20 +201,19 @@ impl Store {
             .min(self.settings.memory_bytes / LIMIT_BYTES_PER_BYTE_AHEAD / layout.size_bytes());
         let slots = slots_for(layout.slot_size, layout.chained_bytes)
             .map(|(size, count)| (size, count * items.max(1)));
-        if !self.has_room_for(&slots) {
-            let wanted = Some(layout.slot_size).filter(|_| !layout.is_chained());
-            return self.settings.evicts && self.reclaim(wanted, Pace::Ahead);
+        if !self.has_room_for(&slots, 0) {
+            return self.settings.evicts && self.reclaim(&mut self.need_of(&slots), Pace::Ahead);
         }
         self.memory.resident_pages() < self.allowed_pages() && self.memory.fault_in_ahead()
     }
 
-    /// One small step towards a free page, or a slot of the `wanted` size. False if none can be made.
-    fn reclaim(&mut self, wanted: Option<SlotSize>, pace: Pace) -> bool {
+    /// Takes one small step towards a free page or a needed slot. False if none can be taken.
+    fn reclaim(&mut self, need: &mut Need, pace: Pace) -> bool {
         self.index.tighten();
         (self.index.has_retired_shards() && self.index.shrink(&mut self.work))
-            || self.empty_a_page()
+            || self.pack_a_few(&mut need.spared)
             || self.expire_a_few().is_some_and(|expired| expired > 0)
-            || self.evict_a_few(wanted, pace)
+            || self.evict_a_few(need, pace)
             // It takes many steps to free a shard, so that is left to maintenance if it can be.
             || self.index.shrink(&mut self.work)
     }
@@ -203,15 +223,15 @@ impl Store {
             self.work += RELEASE_WORK;
             return true;
         }
-        self.index.shrink(&mut self.work) || self.reclaim(None, Pace::Now)
+        self.index.shrink(&mut self.work) || self.reclaim(&mut self.need_of(&[]), Pace::Now)
     }
 
     /// Either finds candidates, or removes some of them.
-    fn evict_a_few(&mut self, wanted: Option<SlotSize>, pace: Pace) -> bool {
-        let Store { evictor, memory, settings, work, .. } = self;
+    fn evict_a_few(&mut self, need: &Need, pace: Pace) -> bool {
+        let Store { evictor, memory, work, .. } = self;
         if !evictor.has_candidates() {
-            return (pace == Pace::Ahead && evictor.prefetch_sample(memory, wanted))
-                || evictor.choose(memory, wanted, settings.evicts, self.now, work);
+            return (pace == Pace::Ahead && evictor.prefetch_sample(memory, need))
+                || evictor.choose(memory, need, self.now, work);
         }
         let most = if pace == Pace::Ahead { VICTIMS_AHEAD } else { VICTIMS_AT_ONCE };
         let candidates = self.evictor.next_candidates(most);
@@ -224,9 +244,9 @@ impl Store {
         // A few large items are already a fair part of a small cache.
         let least_bytes = self.census.bytes - (self.census.bytes / 1024).min(PAGE_BYTES);
         for hash in hashes {
-            match self.evictor.take_candidate(&self.memory, self.now).zip(hash) {
+            match self.evictor.take_candidate(&self.memory, need, self.now).zip(hash) {
                 Some(((handle, Rank::EXPIRED), hash)) => self.remove_expired(handle, hash),
-                Some(((handle, rank), hash)) => self.evict(handle, hash, rank.is_fresh()),
+                Some(((handle, rank), hash)) => self.evict(handle, hash, rank),
                 None => {}
             }
             if self.census.bytes < least_bytes {
@@ -236,12 +256,12 @@ impl Store {
         true
     }
 
-    fn evict(&mut self, handle: Handle, hash: Hash, as_fresh: bool) {
+    fn evict(&mut self, handle: Handle, hash: Hash, rank: Rank) {
         // It is about to be written again.
         self.memory.prefetch_slot(handle);
         let item = self.memory.item(handle);
-        probe::note(|| Event::Evicted { key: item.key().into(), as_fresh });
-        self.events.evicted_fresh += u64::from(as_fresh);
+        probe::note(|| Event::Evicted { key: item.key().into(), as_fresh: rank.is_fresh() });
+        self.events.evicted_fresh += u64::from(rank.is_alarming());
         let events = self.events.of_mut(item.class());
         events.evicted += 1;
         events.evicted_with_ttl += u64::from(item.deadline() != Deadline::NEVER);
@@ -254,14 +274,12 @@ impl Store {
         self.remove(handle, hash);
     }
 
-    /// Moves the contents of one page into the free slots of its size.
-    fn empty_a_page(&mut self) -> bool {
-        let Some(page) = self.memory.begin_emptying_a_page() else { return false };
-        let mut handles = std::mem::take(&mut self.handles);
-        handles.extend(self.memory.taken_in(page));
-        self.work += 10 + 3 * handles.len() as u64;
-        self.events.slots_moved += handles.len() as u64;
-        self.events.pages_emptied += 1;
+    /// Empties a part of one page into the free slots of its size. False if no page can be spared.
+    fn pack_a_few(&mut self, spared: &mut Handle) -> bool {
+        let Some(page) = self.memory.page_to_empty() else { return false };
+        let handles: ArrayVec<_, MOVES_AT_ONCE> =
+            self.memory.taken_in(page).take(MOVES_AT_ONCE).collect();
+        let spare_pages = self.memory.spare_pages();
         for (position, &old) in handles.iter().enumerate() {
             if self.memory.is_chunk(old) {
                 self.memory.move_slot(old);
@@ -272,17 +290,37 @@ impl Store {
                 self.index.prefetch(self.hash_of(later));
             }
             // From the old slot, as reading the new one would wait for the copy to land.
-            let (hash, deadline) = (self.hash_of(old), self.memory.header(old).deadline());
+            let (hash, header) = (self.hash_of(old), self.memory.header(old));
+            let (deadline, epoch) = (header.deadline(), header.epoch());
             let new = self.memory.move_slot(old);
             self.index.replace(hash, old, new);
             self.file(new, deadline);
-            if self.evictor.spared == old {
-                self.evictor.spared = new;
+            // It may have gone to a page that has had its visit.
+            if let Some(epoch) = self.evictor.ages.cut_back(epoch) {
+                self.memory.header_mut(new).set_epoch(epoch);
+            }
+            if *spared == old {
+                *spared = new;
             }
         }
-        handles.clear();
-        self.handles = handles;
-        self.memory.add_spare(page);
+        self.work += 10 + 3 * handles.len() as u64;
+        self.events.slots_moved += handles.len() as u64;
+        self.events.pages_emptied += (self.memory.spare_pages() - spare_pages) as u64;
+        true
+    }
+
+    /// Visits one page, so that its items' ages do not wrap around. False if none is due.
+    fn cut_back_some_ages(&mut self) -> bool {
+        let Store { evictor, memory, handles, work, .. } = self;
+        let Some(page) = evictor.ages.next_page_to_visit() else { return false };
+        handles.extend(memory.items_in_page(page));
+        *work += 1 + (handles.len() / HEADERS_PER_WORK) as u64;
+        for handle in handles.drain(..) {
+            let mut header = memory.header_mut(handle);
+            if let Some(epoch) = evictor.ages.cut_back(header.epoch()) {
+                header.set_epoch(epoch);
+            }
+        }
         true
     }
 }

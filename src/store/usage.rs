@@ -38,14 +38,14 @@ impl Store {
         self.evictor.reserves.accounts()
     }
 
-    /// What has counted towards the ages of items.
+    /// The growth that has counted towards the ages of items.
     pub fn stored_bytes(&self) -> u64 {
-        self.evictor.ages().stored_bytes()
+        self.evictor.ages.grown_bytes()
     }
 
     /// For how long an unused item is safe from eviction, at the present rate of writes.
     pub fn fresh_secs(&self) -> u64 {
-        self.evictor.ages().fresh_secs(self.now)
+        self.evictor.ages.fresh_secs(self.evictor.reserves.open_bytes(), self.now)
     }
 
     pub fn index_bytes(&self) -> usize {

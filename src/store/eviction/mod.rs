@@ -21,6 +21,7 @@ use arrayvec::ArrayVec;
 use super::Settings;
 use super::counts::Census;
 use super::index::hashing::Hash;
+use super::memory::chain::chunk_capacity;
 use super::memory::header::{HEADER_BYTES, Header, Mark};
 use super::memory::item::Item;
 use super::memory::sample::Among;
@@ -28,7 +29,9 @@ use super::memory::sizes::SlotSize;
 use super::memory::{Handle, Memory};
 use crate::common::time::Now;
 use crate::limits::{EVICTION_SAMPLES, EVICTION_VICTIMS, SAMPLES_AHEAD};
+pub use age::Extent;
 use age::{Ages, FRESH_EPOCHS};
+use odds::{Waits, overdue_wait};
 use policy::Policy;
 use reserves::Reserves;
 
@@ -49,6 +52,8 @@ const DOUBLING: u32 = 1 << (f32::MANTISSA_DIGITS - 1);
 const VICTIMS_WITHIN: u32 = DOUBLING / 8;
 /// A slot size makes its own room while its victims lie this close to those of the whole store.
 const OWN_VICTIMS_WITHIN: u32 = 2 * DOUBLING;
+/// A value with chunks of this size or more is large: its room could cost hundreds of small items.
+const LARGE_CHUNK: SlotSize = SlotSize::CHUNKS[1];
 
 /// The highest goes first.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -57,30 +62,66 @@ pub struct Rank(u32);
 impl Rank {
     const KEPT: Rank = Rank(0);
     /// From here up, fresh items by the time since their use.
-    const FRESH: Rank = Rank(1);
+    pub const FRESH: Rank = Rank(1);
+    /// From here up, fresh items that have lain unused through a lull.
+    const DORMANT: Rank = Rank(1 << 30);
     /// From here up, the others by the bits of their uselessness.
-    const OLD: Rank = Rank(1 << 31);
+    pub const OLD: Rank = Rank(1 << 31);
     /// A hit in 150 turnovers. From here up, a close choice would cost time and gain nothing.
     const WORTHLESS: Rank = Rank(Rank::OLD.0 | 10_000f32.to_bits());
     pub const EXPIRED: Rank = Rank(u32::MAX);
 
-    /// Of a live item that nothing protects.
+    /// The rank of a live item that nothing protects.
     #[inline(always)]
-    fn of(item: &Item, age: usize, now: Now, uselessness: impl FnOnce() -> f32) -> Rank {
-        if age <= FRESH_EPOCHS {
-            Rank(Rank::FRESH.0 + ((age as u32) << 24 | item.idle_secs(now) as u32))
-        } else {
-            Rank(Rank::OLD.0 | uselessness().to_bits())
-        }
+    fn of(item: &Item, ages: &Ages, waits: &Waits, now: Now) -> Rank {
+        let (age, idle_secs) = (ages.since(item.epoch()), item.idle_secs(now));
+        let last_use = (age as u32) << 24 | idle_secs as u32;
+        Rank(match (age <= FRESH_EPOCHS, ages.is_dormant(idle_secs, now)) {
+            (true, false) => Rank::FRESH.0 + last_use,
+            (true, true) => Rank::DORMANT.0 + last_use,
+            (false, false) => Rank::OLD.0 | waits.of(item.reads(), age).to_bits(),
+            (false, true) => Rank::OLD.0 | overdue_wait(age).to_bits(),
+        })
     }
 
     pub fn is_fresh(self) -> bool {
         self < Rank::OLD
     }
 
+    /// Whether evicting such an item shows that the cache is too small.
+    pub fn is_alarming(self) -> bool {
+        self < Rank::DORMANT
+    }
+
     /// The least that goes along with a live item of this rank. No fresh one goes with an old one.
     fn less(self, margin: u32) -> Rank {
-        if self.is_fresh() { Rank::FRESH } else { Rank(self.0 - margin).max(Rank::OLD) }
+        match self {
+            _ if self.is_alarming() => Rank::FRESH,
+            _ if self.is_fresh() => Rank::DORMANT,
+            _ => Rank(self.0 - margin).max(Rank::OLD),
+        }
+    }
+}
+
+/// What room is being made for, and at whose cost.
+#[derive(Clone, Copy)]
+pub struct Need {
+    /// The slot size whose items are looked at first.
+    size: Option<SlotSize>,
+    /// The lowest rank that may go.
+    least: Rank,
+    /// An item that the request needs. Whoever moves it keeps this up to date.
+    pub spared: Handle,
+}
+
+impl Need {
+    /// For so many slots of each size, the largest chunks first.
+    pub fn of(slots: &[(SlotSize, usize)], least: Rank) -> Need {
+        let first = slots.iter().find(|(_, count)| *count > 0).map(|&(size, _)| size);
+        let has_own_victims =
+            |size: &SlotSize| !size.holds_chunks() || size.bytes() >= LARGE_CHUNK.bytes();
+        let size = first.filter(has_own_victims).filter(|_| least < Rank::EXPIRED);
+        Need { size, least, spared: Handle::NONE }
     }
 }
 
@@ -106,9 +147,7 @@ struct Ranks {
 
 pub struct Evictor {
     pub reserves: Reserves,
-    /// An item that the present request needs.
-    pub spared: Handle,
-    ages: Ages,
+    pub ages: Ages,
     policy: Policy,
     random: fastrand::Rng,
     /// Slots that are likely to rank as high as the bar, the next one last. They are only hints.
@@ -116,54 +155,45 @@ pub struct Evictor {
     bar: Rank,
     /// A running mean of the highest old rank in samples of the whole store.
     usual_highest: Rank,
+    /// The same of the rank that an eighth of the items reach. A large value needs many victims.
+    usual_high: Rank,
     samples_until_survey: u8,
+    /// The last survey met no old item, and none has come since.
+    has_nothing_old: bool,
     /// The parts of the next sample that have been prefetched.
     prefetched: usize,
 }
 
 impl Evictor {
-    pub fn new(settings: &Settings, now: Now) -> io::Result<Evictor> {
-        let mut evictor = Evictor {
-            reserves: Reserves::new(&settings.reserves),
-            spared: Handle::NONE,
-            ages: Ages::default(),
+    pub fn new(settings: &Settings, least_slot_bytes: usize, now: Now) -> io::Result<Evictor> {
+        Ok(Evictor {
+            reserves: Reserves::new(&settings.reserves, least_slot_bytes),
+            ages: Ages::new(now),
             policy: Policy::new(settings.evictable_bytes())?,
             random: settings.seed.map_or_else(fastrand::Rng::new, fastrand::Rng::with_seed),
             candidates: ArrayVec::new(),
             bar: Rank::EXPIRED,
             usual_highest: Rank::OLD,
+            usual_high: Rank::OLD,
             samples_until_survey: 0,
+            has_nothing_old: false,
             prefetched: 0,
-        };
-        evictor.restart_ages(now);
-        Ok(evictor)
+        })
     }
 
     pub fn set_limit(&mut self, settings: &Settings) -> io::Result<()> {
         self.policy.history.set_limit(settings.evictable_bytes())?;
-        self.ages.set_limit(settings.memory_bytes);
         self.reserves.set_limit(settings.memory_bytes);
         Ok(())
     }
 
-    /// Of its own tables.
+    /// The memory of its own tables.
     pub fn bytes(&self) -> usize {
         self.policy.history.bytes()
     }
 
-    pub fn ages(&self) -> &Ages {
-        &self.ages
-    }
-
-    /// Makes the epoch zero.
-    pub fn restart_ages(&mut self, now: Now) {
-        self.ages.restart(now);
-        self.candidates.clear();
-    }
-
-    /// The epoch of an item that is to be fresh, or old, after [`Evictor::restart_ages`].
-    pub fn epoch_for_restart(is_fresh: bool) -> u16 {
-        if is_fresh { 0 } else { 0u16.wrapping_sub(FRESH_EPOCHS as u16 + 1) }
+    pub fn may_have_old_items(&self) -> bool {
+        !self.has_nothing_old
     }
 
     #[inline(always)]
@@ -171,13 +201,10 @@ impl Evictor {
         self.ages.since(item.epoch()) <= FRESH_EPOCHS
     }
 
-    /// For a snapshot, and for each item the same every time.
-    pub fn ranks_at_rest(&self, census: &Census, now: Now) -> impl Fn(&Item) -> Rank + use<> {
-        let (waits, epoch) = (self.policy.waits_at_rest(census), self.ages.epoch());
-        move |item| {
-            let age = usize::from(epoch.wrapping_sub(item.epoch())) % age::EPOCHS;
-            Rank::of(item, age, now, || waits.of(item.reads(), age))
-        }
+    /// Ranks items for a snapshot. It gives each the same rank every time.
+    pub fn ranks_at_rest(&self, census: &Census, now: Now) -> impl Fn(&Item) -> Rank {
+        let waits = self.policy.waits_at_rest(census);
+        move |item| Rank::of(item, &self.ages, &waits, now)
     }
 
     /// Starts loading what a miss, a new item or an eviction with this hash will touch.
@@ -204,70 +231,85 @@ impl Evictor {
         self.policy.history.take(hash).reads
     }
 
+    #[cold]
+    pub fn end_epochs(&mut self, epochs: usize, census: &Census) {
+        self.policy.end_epochs(epochs, census);
+        self.note_old_items();
+    }
+
+    /// Returns the epoch for an item that comes from another store.
     #[inline]
-    pub fn note_stored(&mut self, bytes: usize, census: &Census, now: Now) {
-        if let epochs @ 1.. = self.ages.note_stored(bytes, now) {
-            self.policy.end_epochs(epochs, census);
-            // Some items have become old.
-            if self.bar.is_fresh() {
-                self.candidates.clear();
-            }
+    pub fn note_restored(&mut self, bytes: usize, is_fresh: bool) -> u16 {
+        self.ages.note_restored(bytes);
+        if is_fresh {
+            return self.ages.epoch();
         }
+        self.note_old_items();
+        self.ages.epoch_before(FRESH_EPOCHS + 1)
     }
 
     #[inline]
     pub fn note_eviction(&mut self, hash: Hash, item: &Item) {
         self.policy.note_eviction(hash, item);
         self.reserves.note_eviction(item.key());
+        self.ages.note_evicted(item.size_bytes());
+    }
+
+    /// Fresh candidates must not go before items that may have become old since they were chosen.
+    fn note_old_items(&mut self) {
+        self.has_nothing_old = false;
+        if self.bar.is_fresh() {
+            self.candidates.clear();
+        }
     }
 
     pub fn has_candidates(&self) -> bool {
         !self.candidates.is_empty()
     }
 
-    /// The next one last. Some may hold no item any more.
+    /// Up to `most` candidates, the next one last. Some may hold no item any more.
     pub fn next_candidates(&self, most: usize) -> &[Handle] {
         &self.candidates[self.candidates.len().saturating_sub(most)..]
     }
 
-    /// Returns the next one if it may go. The caller removes it before it asks again.
+    /// Returns the next candidate if it may go. The caller removes it before it asks again.
     #[inline]
-    pub fn take_candidate(&mut self, memory: &Memory, now: Now) -> Option<(Handle, Rank)> {
+    pub fn take_candidate(
+        &mut self,
+        memory: &Memory,
+        need: &Need,
+        now: Now,
+    ) -> Option<(Handle, Rank)> {
         let handle = self.candidates.pop().filter(|&handle| memory.holds_an_item(handle))?;
-        Some((handle, self.rank(memory, handle, now))).filter(|&(_, rank)| rank >= self.bar)
+        let rank = self.rank(memory, handle, need, now);
+        (rank >= self.bar.max(need.least)).then_some((handle, rank))
     }
 
     /// Nearly all of a sample's time is its cache misses. This takes a few of them beforehand, and
     /// is false once none is left.
-    pub fn prefetch_sample(&mut self, memory: &Memory, wanted: Option<SlotSize>) -> bool {
-        let slots = memory.random_slots(self.among(wanted), &mut self.random.clone());
+    pub fn prefetch_sample(&mut self, memory: &Memory, need: &Need) -> bool {
+        let slots = memory.random_slots(self.among(need), &mut self.random.clone());
         let Some(part) = slots.chunks(SAMPLES_AHEAD).nth(self.prefetched) else { return false };
         memory.prefetch_headers(part);
         self.prefetched += 1;
         true
     }
 
-    fn among(&self, wanted: Option<SlotSize>) -> Among {
-        let size = wanted.filter(|_| self.samples_until_survey > 0);
+    fn among(&self, need: &Need) -> Among {
+        let size = need.size.filter(|_| self.samples_until_survey > 0);
         size.map_or(Among::All { even: EVEN_SAMPLES }, Among::Size)
     }
 
-    /// Looks for new candidates, among the expired alone unless it `evicts`. False if nothing may
-    /// go. Otherwise the next candidate may, or else the next call surveys the whole store.
-    pub fn choose(
-        &mut self,
-        memory: &Memory,
-        wanted: Option<SlotSize>,
-        evicts: bool,
-        now: Now,
-        work: &mut u64,
-    ) -> bool {
-        let (mut ranks, among) = (Ranks::default(), self.among(wanted.filter(|_| evicts)));
+    /// Looks for new candidates. False if nothing may go. Otherwise the next candidate may, or else
+    /// the next call surveys the whole store.
+    pub fn choose(&mut self, memory: &mut Memory, need: &Need, now: Now, work: &mut u64) -> bool {
+        let (mut ranks, among) = (Ranks::default(), self.among(need));
         let sample = memory.random_items(among, &mut self.random, work);
-        self.add_ranks(&mut ranks, &sample, memory, now);
+        self.add_ranks(&mut ranks, &sample, memory, need, now);
         self.prefetched = 0;
-        let least = if let Among::Size(_) = among {
-            let least = self.usual_highest.less(OWN_VICTIMS_WITHIN);
+        let least = if let Among::Size(size) = among {
+            let usual = if size.holds_chunks() { self.usual_high } else { self.usual_highest };
+            let least = usual.less(OWN_VICTIMS_WITHIN);
             if ranks.highest < least {
                 self.samples_until_survey = 0;
                 return true;
@@ -276,13 +318,13 @@ impl Evictor {
             least
         } else {
             for _ in 0..DRAWS_FOR_PROOF {
-                if evicts && ranks.highest.is_fresh() {
+                if need.least < Rank::EXPIRED && ranks.highest.is_fresh() {
                     let more = memory.random_items(Among::All { even: 0 }, &mut self.random, work);
-                    self.add_ranks(&mut ranks, &more, memory, now);
+                    self.add_ranks(&mut ranks, &more, memory, need, now);
                 }
             }
-            self.learn_from_survey(&sample, ranks.highest, memory);
-            if evicts { Rank::FRESH } else { Rank::EXPIRED }
+            self.learn_from_survey(&sample, &mut ranks, memory);
+            need.least
         };
         let least = match ranks.highest {
             Rank::EXPIRED => Rank::EXPIRED,
@@ -296,34 +338,48 @@ impl Evictor {
         }
         worst.sort_unstable_by(|a, b| b.cmp(a));
         self.bar = worst.last().map_or(Rank::EXPIRED, |ranked| ranked.rank());
-        self.add_with_neighbours(worst, memory, now);
+        self.add_with_neighbours(worst, memory, need, now);
         *work += self.candidates.len() as u64 / 2;
         self.has_candidates()
     }
 
-    fn learn_from_survey(&mut self, sample: &[Handle], highest: Rank, memory: &Memory) {
+    fn learn_from_survey(&mut self, sample: &[Handle], ranks: &mut Ranks, memory: &Memory) {
+        let Ranks { ref mut items, highest } = *ranks;
         for item in sample.iter().take(EVEN_SAMPLES).map(|&handle| memory.item(handle)) {
             self.policy.note_sample(&item, self.ages.since(item.epoch()));
         }
+        self.has_nothing_old = highest.is_fresh();
         if (Rank::OLD..Rank::EXPIRED).contains(&highest) {
-            self.usual_highest = Rank(self.usual_highest.0 / 4 * 3 + highest.0 / 4);
+            let place = items.len() * 7 / 8;
+            let high = items.select_nth_unstable(place).1.rank().max(Rank::OLD);
+            for (usual, rank) in [(&mut self.usual_highest, highest), (&mut self.usual_high, high)]
+            {
+                *usual = Rank(usual.0 / 4 * 3 + rank.0 / 4);
+            }
             self.samples_until_survey = SAMPLES_PER_SURVEY - 1;
         } else {
             self.samples_until_survey = 0;
         }
     }
 
-    fn add_ranks(&self, ranks: &mut Ranks, sample: &[Handle], memory: &Memory, now: Now) {
+    fn add_ranks(
+        &self,
+        ranks: &mut Ranks,
+        sample: &[Handle],
+        memory: &Memory,
+        need: &Need,
+        now: Now,
+    ) {
         for &handle in sample {
-            let rank = self.rank(memory, handle, now);
+            let rank = self.rank(memory, handle, need, now);
             ranks.items.push(Ranked(u64::from(rank.0) << 32 | u64::from(handle.0)));
             ranks.highest = ranks.highest.max(rank);
         }
     }
 
-    fn add_with_neighbours(&mut self, worst: &[Ranked], memory: &Memory, now: Now) {
+    fn add_with_neighbours(&mut self, worst: &[Ranked], memory: &Memory, need: &Need, now: Now) {
         memory.prefetch_keys(worst.iter().flat_map(|it| [it.handle(), Handle(it.handle().0 ^ 1)]));
-        let deserves_to_go = |slot| self.rank(memory, slot, now) >= self.bar;
+        let deserves_to_go = |slot| self.rank(memory, slot, need, now) >= self.bar;
         let block_of = |ranked: &Ranked| {
             let is_alone = !memory.taken_around(ranked.handle(), 2).all(deserves_to_go);
             let slots = if is_alone { 1 } else { BLOCK_SLOTS };
@@ -343,17 +399,26 @@ impl Evictor {
     }
 
     #[inline(always)]
-    fn rank(&self, memory: &Memory, handle: Handle, now: Now) -> Rank {
+    fn rank(&self, memory: &Memory, handle: Handle, need: &Need, now: Now) -> Rank {
         let item = memory.item(handle);
-        let age = self.ages.since(item.epoch());
         if item.deadline().has_passed(now) {
-            Rank::EXPIRED
-        } else if handle == self.spared
+            return Rank::EXPIRED;
+        } else if handle == need.spared
             || (self.reserves.protect_any() && self.reserves.protects(item.key()))
         {
-            Rank::KEPT
-        } else {
-            Rank::of(&item, age, now, || self.policy.waits.of(item.reads(), age))
+            return Rank::KEPT;
+        }
+        let rank = Rank::of(&item, &self.ages, &self.policy.waits, now);
+        if rank.is_fresh()
+            || item.layout().chained_bytes < chunk_capacity(LARGE_CHUNK)
+            || need.size.is_some_and(SlotSize::holds_chunks)
+        {
+            return rank;
+        }
+        // An old large value is kept for the next one, unless it is clearly worse than the others.
+        match rank.less(OWN_VICTIMS_WITHIN) {
+            lower if lower < self.usual_high => lower.min(Rank(Rank::WORTHLESS.0 - 1)),
+            lower => lower,
         }
     }
 }

@@ -13,9 +13,9 @@ const GROUPS: usize = MAX_READS as usize + 1;
 /// Four to each doubling of the age.
 const AGE_BANDS: usize = band_of(EPOCHS - 1) + 1;
 
-/// Ages wrap around, so an item that gets near that goes first, however popular it was.
-const FORGOTTEN_EPOCHS: usize = EPOCHS * 3 / 4;
-/// So does one that nobody has asked for in a whole turnover, whatever has been learnt of others.
+/// Ages are cut back to this one. An item that reaches it is overdue, however popular it was.
+const FORGOTTEN_EPOCHS: usize = EPOCHS / 2;
+/// An item that nobody has asked for is overdue at this age, whatever has been learnt of others.
 const OVERDUE_EPOCHS: usize = EPOCHS_PER_TURNOVER;
 /// The weight that evidence keeps from one epoch to the next.
 const MEMORY: f32 = 1.0 - 1.0 / (2 * EPOCHS_PER_TURNOVER) as f32;
@@ -80,11 +80,17 @@ impl<T> ByKind<T> {
 pub struct Waits(ByKind<f32>);
 
 impl Waits {
-    /// Above zero. It is an old item's uselessness.
+    /// An old item's uselessness, which is above zero.
     #[inline(always)]
     pub fn of(&self, reads: u8, age: usize) -> f32 {
         self.0.0[Kind::of(reads, age).0]
     }
+}
+
+/// Puts an item before all that may still be wanted, and the oldest of them first.
+#[inline(always)]
+pub fn overdue_wait(age: usize) -> f32 {
+    1e9 * age as f32
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -152,7 +158,7 @@ impl Odds {
                 let merit = if reads < 2 { 1 } else { 4 * reads };
                 let rate = *hits / *epochs + LEAST_RATE * merit as f32 / (age + 1) as f32;
                 let most_age = if reads == 0 { OVERDUE_EPOCHS } else { FORGOTTEN_EPOCHS };
-                waits.0[kind] = if age < most_age { rate.recip() } else { 1e9 * age as f32 };
+                waits.0[kind] = if age < most_age { rate.recip() } else { overdue_wait(age) };
             }
         }
         Waits(waits)

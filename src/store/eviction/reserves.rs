@@ -1,6 +1,7 @@
 //! Memory that is promised to the keys with a prefix.
 
 use crate::store::memory::item::Layout;
+use crate::store::memory::sizes::SlotSize;
 
 /// An item's share of the index in a full cache.
 const INDEX_BYTES: usize = 12;
@@ -55,15 +56,12 @@ pub struct Reserves {
     accounts: Vec<Account>,
     /// Whether a prefix starts with each byte. It spares most keys the comparisons.
     by_first_byte: [bool; 256],
-}
-
-/// What it takes of the memory limit, so that full reserves do fit.
-fn footprint(layout: &Layout) -> usize {
-    layout.slot_size.bytes() + layout.chained_bytes + INDEX_BYTES
+    limit_bytes: usize,
+    least_slot_bytes: usize,
 }
 
 impl Reserves {
-    pub fn new(reserves: &[Reserve]) -> Reserves {
+    pub fn new(reserves: &[Reserve], least_slot_bytes: usize) -> Reserves {
         let mut by_first_byte = [false; 256];
         let accounts = reserves.iter().map(|Reserve { prefix, size }| {
             by_first_byte[usize::from(prefix[0])] = true;
@@ -75,7 +73,7 @@ impl Reserves {
                 evictions: 0,
             }
         });
-        Reserves { accounts: accounts.collect(), by_first_byte }
+        Reserves { accounts: accounts.collect(), by_first_byte, limit_bytes: 0, least_slot_bytes }
     }
 
     pub fn accounts(&self) -> &[Account] {
@@ -87,7 +85,15 @@ impl Reserves {
         self.accounts.is_empty()
     }
 
+    /// The memory that the reserves do not hold, for which all other items compete.
+    #[inline]
+    pub fn open_bytes(&self) -> usize {
+        let held = self.accounts.iter().map(|it| it.used_bytes.min(it.size_bytes));
+        self.limit_bytes.saturating_sub(held.sum()).max(self.limit_bytes / 4)
+    }
+
     pub fn set_limit(&mut self, limit_bytes: usize) {
+        self.limit_bytes = limit_bytes;
         self.accounts.iter_mut().for_each(|it| it.size_bytes = it.size.bytes(limit_bytes));
     }
 
@@ -107,25 +113,31 @@ impl Reserves {
         self.id_of(key).is_some_and(|id| self.accounts[id].protects())
     }
 
-    /// If not, no stored item's key need be looked at.
+    /// Whether any item is protected. If none is, no key need be looked at.
     #[inline(always)]
     pub fn protect_any(&self) -> bool {
         self.accounts.iter().any(|account| account.used_bytes > 0 && account.protects())
     }
 
+    /// What an item counts beside its chunks. That is the narrowest slot that fits it: the one
+    /// that it got depends on what else is stored, and may be another after a restart.
     #[inline]
-    pub fn add(&mut self, key: &[u8], layout: &Layout) {
-        self.change(key, |account| account.used_bytes += footprint(layout));
+    pub fn footprint(&self, layout: &Layout) -> usize {
+        SlotSize::fitting(layout.used_bytes).bytes().max(self.least_slot_bytes) + INDEX_BYTES
     }
 
+    /// Counts memory that a reserve's items have taken, and memory that they have freed.
     #[inline]
-    pub fn subtract(&mut self, key: &[u8], layout: &Layout) {
-        self.change(key, |account| account.used_bytes -= footprint(layout));
+    pub fn book(&mut self, id: usize, taken_bytes: usize, freed_bytes: usize) {
+        let account = &mut self.accounts[id];
+        account.used_bytes = account.used_bytes + taken_bytes - freed_bytes;
     }
 
     #[inline]
     pub fn note_eviction(&mut self, key: &[u8]) {
-        self.change(key, |account| account.evictions += 1);
+        if let Some(id) = self.id_of(key) {
+            self.accounts[id].evictions += 1;
+        }
     }
 
     pub fn clear_use(&mut self) {
@@ -136,16 +148,9 @@ impl Reserves {
         self.accounts.iter_mut().for_each(|account| account.evictions = 0);
     }
 
+    /// The reserve with the longest prefix that the key has.
     #[inline(always)]
-    fn change(&mut self, key: &[u8], change: impl FnOnce(&mut Account)) {
-        if let Some(id) = self.id_of(key) {
-            change(&mut self.accounts[id]);
-        }
-    }
-
-    /// The longest matching prefix counts.
-    #[inline(always)]
-    fn id_of(&self, key: &[u8]) -> Option<usize> {
+    pub fn id_of(&self, key: &[u8]) -> Option<usize> {
         if self.is_empty() || !self.by_first_byte[usize::from(key[0])] {
             return None;
         }

@@ -5,6 +5,7 @@ use std::ops::Range;
 use arrayvec::ArrayVec;
 
 use super::handle::Handle;
+use super::header::{HEADER_BYTES, Header};
 use super::pages::Memory;
 use super::sizes::PAGE_BYTES;
 
@@ -29,6 +30,16 @@ impl Memory {
     pub fn bytes_mut(&mut self, handle: Handle, len: usize) -> &mut [u8] {
         let offset = self.offset(handle);
         &mut self.arena[offset..offset + len]
+    }
+
+    #[inline(always)]
+    pub fn header(&self, handle: Handle) -> Header<&[u8; HEADER_BYTES]> {
+        Header::at_start_of(self.bytes(handle, HEADER_BYTES))
+    }
+
+    #[inline(always)]
+    pub fn header_mut(&mut self, handle: Handle) -> Header<&mut [u8; HEADER_BYTES]> {
+        Header::at_start_of_mut(self.bytes_mut(handle, HEADER_BYTES))
     }
 
     #[inline]

@@ -28,6 +28,8 @@ pub(super) const STATE: usize = 0;
 pub(super) const HOLD: usize = 4;
 pub(super) const PREVIOUS: usize = 8;
 const NEXT: usize = 12;
+/// Only a whole page has it: none, or a later whole page of its chain. Those never move.
+const SHORTCUT: usize = 16;
 
 const TAKEN: u32 = 1;
 pub(super) const IN_FLIGHT: u32 = 2;
@@ -108,9 +110,36 @@ impl Memory {
         &self.bytes(chunk, start + self.chunk_len(chunk))[start..]
     }
 
+    /// A later chunk of a stored chain, or its item.
+    #[inline]
+    pub(super) fn towards_item(&self, chunk: Handle) -> Handle {
+        match self.is_whole_page(chunk).then(|| Handle(self.field(chunk, SHORTCUT))) {
+            None | Some(Handle::NONE) => self.next_in_chain(chunk),
+            Some(later) => later,
+        }
+    }
+
+    /// Gives a whole page, and those that are passed after it, a shortcut to the last one. So a
+    /// long chain is walked only once. Returns the links that it followed.
+    pub(super) fn lay_shortcuts(&mut self, mut chunk: Handle) -> usize {
+        let walk = std::iter::successors(Some(chunk), |&chunk| {
+            Some(self.towards_item(chunk)).filter(|&next| self.is_chunk(next))
+        });
+        let pages = walk.enumerate().filter(|&(_, chunk)| self.is_whole_page(chunk));
+        let (links, last) = pages.last().expect("it starts at a whole page");
+        while chunk != last {
+            let next = self.towards_item(chunk);
+            if self.is_whole_page(chunk) {
+                self.set_field(chunk, SHORTCUT, last.0);
+            }
+            chunk = next;
+        }
+        2 * links
+    }
+
     /// After the last chunk of a stored chain comes its item.
     #[inline]
-    pub(super) fn next_in_chain(&self, chunk: Handle) -> Handle {
+    fn next_in_chain(&self, chunk: Handle) -> Handle {
         Handle(self.field(chunk, NEXT))
     }
 
@@ -149,6 +178,9 @@ impl Memory {
         let chunk = self.take(size);
         for (field, value) in [(STATE, TAKEN), (HOLD, 0), (PREVIOUS, 0), (NEXT, 0)] {
             self.set_field(chunk, field, value);
+        }
+        if self.is_whole_page(chunk) {
+            self.set_field(chunk, SHORTCUT, Handle::NONE.0);
         }
         *chain = self.concatenate(*chain, Chain { first: chunk, last: chunk, len: 0 });
     }
@@ -251,6 +283,11 @@ impl Memory {
     #[inline]
     pub fn is_chunk(&self, handle: Handle) -> bool {
         handle != Handle::NONE && self.slot_size_of(handle).holds_chunks()
+    }
+
+    #[inline]
+    pub(super) fn is_whole_page(&self, slot: Handle) -> bool {
+        self.slot_size_of(slot).bytes() == PAGE_BYTES
     }
 
     #[inline]

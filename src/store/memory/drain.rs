@@ -14,12 +14,11 @@ impl Memory {
     /// belong to items all over the memory, so few pages would become empty before the end.
     pub fn drain_a_page(&mut self) -> bool {
         if self.spare_pages() == 0
-            && let Some(page) = self.begin_emptying_a_page()
+            && let Some(page) = self.page_to_empty()
         {
             for old in self.taken_in(page).collect::<Vec<_>>() {
                 self.move_slot(old);
             }
-            self.add_spare(page);
         }
         self.release_a_page()
     }

@@ -13,8 +13,6 @@
 
 use std::borrow::{Borrow, BorrowMut};
 
-use super::handle::Handle;
-use super::pages::Memory;
 use super::sizes::MAX_SLACK_BYTES;
 use crate::common::time::{Deadline, Now};
 
@@ -85,15 +83,10 @@ impl<'a> Header<&'a Bytes> {
     }
 }
 
-impl Memory {
+impl<'a> Header<&'a mut Bytes> {
     #[inline(always)]
-    pub fn header(&self, handle: Handle) -> Header<&Bytes> {
-        Header::at_start_of(self.bytes(handle, HEADER_BYTES))
-    }
-
-    #[inline(always)]
-    pub fn header_mut(&mut self, handle: Handle) -> Header<&mut Bytes> {
-        Header(self.bytes_mut(handle, HEADER_BYTES).try_into().expect("the length is fixed"))
+    pub fn at_start_of_mut(slot: &'a mut [u8]) -> Self {
+        Header(slot.first_chunk_mut().expect("a slot holds a header"))
     }
 }
 
@@ -164,6 +157,10 @@ impl<B: BorrowMut<Bytes>> Header<B> {
         self.set(READS, reads.min(MAX_READS).into());
         self.set(EPOCH, epoch.into());
         self.set(ACCESS, uptime_secs);
+    }
+
+    pub fn set_epoch(&mut self, epoch: u16) {
+        self.set(EPOCH, epoch.into());
     }
 
     pub fn set_cas(&mut self, cas: u64) {

@@ -6,18 +6,11 @@
 
 use super::chain::{Chain, HOLD, IN_FLIGHT, PREVIOUS, STATE};
 use super::handle::Handle;
-use super::pages::Memory;
+use super::pages::{Held, Memory};
 use crate::common::probe::{self, Rare};
 
 /// Its owner owes [`Memory::let_go`].
 pub struct Hold(u32);
-
-pub(super) struct Held {
-    chunk: Handle,
-    holders: u32,
-    /// The bytes that were put at the chunk's front since it is held.
-    prepended: u32,
-}
 
 impl Memory {
     pub fn hold(&mut self, chunk: Handle) -> Hold {

@@ -294,6 +294,7 @@ impl Memory {
         chain
     }
 
+    #[inline]
     pub fn free_item(&mut self, handle: Handle) {
         if self.header(handle).has(Mark::Chained) {
             let chain = self.detach(handle);
@@ -302,7 +303,7 @@ impl Memory {
         self.free(handle);
     }
 
-    /// Copies a slot of a page that is being emptied to another, and mends its links and holds.
+    /// Moves a slot's contents out of [`Memory::page_to_empty`], and mends its links and holds.
     pub fn move_slot(&mut self, old: Handle) -> Handle {
         let new = self.take(self.slot_size_of(old));
         self.copy_slot(old, new);
@@ -311,6 +312,7 @@ impl Memory {
         } else if self.header(old).has(Mark::Chained) {
             self.attach(new, self.chain_of(old));
         }
+        self.free(old);
         new
     }
 }

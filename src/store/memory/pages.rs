@@ -7,7 +7,6 @@ use slab::Slab;
 
 use super::arena::{Arena, SMALLEST_SYSTEM_PAGE_BYTES};
 use super::handle::{Handle, Numbering};
-use super::holds::Held;
 use super::plan::Plan;
 use super::sizes::{PAGE_BYTES, SLOT_SIZES, SlotSize};
 
@@ -26,7 +25,15 @@ struct Page {
     /// Where the page stands in its shelf.
     position: u32,
     /// For the owner of a slot that is the whole page.
-    words: [u32; 4],
+    words: [u32; 5],
+}
+
+/// The record that all who hold a chunk share.
+pub(super) struct Held {
+    pub chunk: Handle,
+    pub holders: u32,
+    /// The bytes that were put at the chunk's front since it is held.
+    pub prepended: u32,
 }
 
 /// The pages of one slot size, those with a free slot last.
@@ -110,6 +117,10 @@ impl Memory {
         self.numbering.reach_bytes()
     }
 
+    pub fn least_slot_bytes(&self) -> usize {
+        self.numbering.min_slot_bytes()
+    }
+
     pub fn grow_to(&mut self, bytes: usize) -> io::Result<()> {
         if bytes > self.reach_bytes() {
             return Err(io::ErrorKind::OutOfMemory.into());
@@ -136,12 +147,12 @@ impl Memory {
     }
 
     #[inline]
-    pub(super) fn page_words(&self, handle: Handle) -> &[u32; 4] {
+    pub(super) fn page_words(&self, handle: Handle) -> &[u32] {
         &self.pages[self.numbering.page(handle) as usize].words
     }
 
     #[inline]
-    pub(super) fn page_words_mut(&mut self, handle: Handle) -> &mut [u32; 4] {
+    pub(super) fn page_words_mut(&mut self, handle: Handle) -> &mut [u32] {
         &mut self.pages[self.numbering.page(handle) as usize].words
     }
 
@@ -170,6 +181,18 @@ impl Memory {
 
     pub fn item_sizes_in_use(&self) -> impl Iterator<Item = SlotSize> {
         self.sizes_in_use.iter().copied().filter(|size| !size.holds_chunks())
+    }
+
+    /// Every page that was ever used has a lower number.
+    #[inline]
+    pub fn numbered_pages(&self) -> usize {
+        self.pages.len()
+    }
+
+    /// The memory of the chunks that belong to items.
+    pub fn stored_chunk_bytes(&self) -> usize {
+        let taken = SlotSize::CHUNKS.map(|size| self.taken_slots(size) * size.bytes());
+        taken.iter().sum::<usize>() - self.in_flight_bytes
     }
 
     pub fn resident_pages(&self) -> usize {
@@ -240,13 +263,14 @@ impl Memory {
         }
         if taken == 0 {
             self.unshelve(number);
-            self.add_spare(number);
+            self.spare[0].push(number);
+            self.spare_pages += 1;
         }
     }
 
-    /// Picks a page whose contents fit into the other pages of its size, and stops handing out
-    /// its slots. The caller moves [`Memory::taken_in`] it and then calls [`Memory::add_spare`].
-    pub fn begin_emptying_a_page(&mut self) -> Option<u32> {
+    /// Picks a page whose contents fit into the other pages of its size. Its own free slots are
+    /// handed out last, so moving what is [`Memory::taken_in`] it makes it a spare page.
+    pub fn page_to_empty(&mut self) -> Option<u32> {
         if self.loose_sizes == 0 {
             return None;
         }
@@ -257,7 +281,8 @@ impl Memory {
         let shelf = &self.shelves[size.index()];
         let candidates = shelf.pages[shelf.full_pages..].iter().rev().take(32);
         let emptiest = *candidates.min_by_key(|&&page| self.pages[page as usize].taken)?;
-        self.unshelve(emptiest);
+        let position = self.pages[emptiest as usize].position;
+        self.swap_in_shelf(size, position as usize, self.pages_of(size) - 1);
         Some(emptiest)
     }
 
@@ -277,9 +302,10 @@ impl Memory {
             .filter(|&slot| self.is_taken(slot))
     }
 
-    pub fn add_spare(&mut self, page: u32) {
-        self.spare[0].push(page);
-        self.spare_pages += 1;
+    /// The items in a page of any number, which may hold chunks or be unused.
+    pub fn items_in_page(&self, page: u32) -> impl Iterator<Item = Handle> {
+        let has_items = self.slot_size_if_in_use(page).is_some_and(|size| !size.holds_chunks());
+        self.taken_among(page, 0..if has_items { usize::MAX } else { 0 })
     }
 
     /// Gives one spare page back to the system, if there is one.
@@ -387,16 +413,12 @@ impl Memory {
         );
     }
 
-    /// The page must have a free slot.
+    /// Takes an empty page from its size.
     fn unshelve(&mut self, number: u32) {
-        let (size, Page { taken, position, .. }) =
-            (self.sizes[number as usize], self.pages[number as usize]);
+        let (size, position) = (self.sizes[number as usize], self.pages[number as usize].position);
         self.swap_in_shelf(size, position as usize, self.pages_of(size) - 1);
         self.shelves[size.index()].pages.pop();
-        self.set_free_slots(
-            size,
-            self.free_slots(size) + usize::from(taken) - size.slots_per_page(),
-        );
+        self.set_free_slots(size, self.free_slots(size) - size.slots_per_page());
         if self.pages_of(size) == 0 {
             self.sizes_in_use.retain(|&other| other != size);
         }

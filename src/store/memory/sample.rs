@@ -11,12 +11,14 @@ use crate::limits::EVICTION_SAMPLES;
 const SAMPLES_PER_WORK: usize = 4;
 /// Most of a long chain's links are in the page table.
 const LINKS_PER_WORK: usize = 8;
+/// A walk of more links leaves shortcuts behind.
+const SHORT_WALK_LINKS: usize = 16;
 
 pub type Sample = ArrayVec<Handle, EVICTION_SAMPLES>;
 
 #[derive(Clone, Copy)]
 pub enum Among {
-    /// A size for items. If it is not in use, the sample is empty.
+    /// Items with a slot or a chunk of this size. If it is not in use, the sample is empty.
     Size(SlotSize),
     /// The first `even` are any item with the same odds. The others are picked by their memory, so
     /// that no size can hide among more numerous ones.
@@ -24,13 +26,18 @@ pub enum Among {
 }
 
 impl Memory {
-    /// A value in flight gives none.
-    pub fn random_items(&self, among: Among, random: &mut fastrand::Rng, work: &mut u64) -> Sample {
+    /// A random chunk stands for its item. One that is in flight is left out.
+    pub fn random_items(
+        &mut self,
+        among: Among,
+        random: &mut fastrand::Rng,
+        work: &mut u64,
+    ) -> Sample {
         *work += (EVICTION_SAMPLES / SAMPLES_PER_WORK) as u64;
         let mut sample = self.random_slots(among, random);
         self.prefetch_headers(&sample);
         for slot in &mut sample {
-            if self.slot_size_of(*slot).slots_per_page() > 1 && !self.is_taken(*slot) {
+            if !self.is_whole_page(*slot) && !self.is_taken(*slot) {
                 *slot = self.taken_after(*slot);
             }
         }
@@ -41,7 +48,7 @@ impl Memory {
         sample
     }
 
-    /// Those that [`Memory::random_items`] starts from. It reads none of them.
+    /// The slots that [`Memory::random_items`] starts from. It reads none of them.
     pub fn random_slots(&self, among: Among, random: &mut fastrand::Rng) -> Sample {
         let mut sample = Sample::new();
         match among {
@@ -81,14 +88,17 @@ impl Memory {
     }
 
     /// Walks all chains in step, so that their misses overlap. Returns the links followed.
-    fn follow_to_items(&self, slots: &mut Sample) -> usize {
+    fn follow_to_items(&mut self, slots: &mut Sample) -> usize {
         let mut walks: ArrayVec<_, EVICTION_SAMPLES> =
             slots.iter_mut().filter(|slot| self.is_chunk(**slot)).collect();
-        let mut links = 0;
+        let (mut links, mut rounds) = (0, 0);
         while !walks.is_empty() {
-            links += walks.len();
+            (links, rounds) = (links + walks.len(), rounds + 1);
             walks.retain(|slot| {
-                **slot = self.next_in_chain(**slot);
+                if rounds > SHORT_WALK_LINKS && self.is_whole_page(**slot) {
+                    links += self.lay_shortcuts(**slot);
+                }
+                **slot = self.towards_item(**slot);
                 self.prefetch_headers(&[**slot]);
                 self.is_chunk(**slot)
             });
@@ -99,7 +109,7 @@ impl Memory {
     /// A chunk that is a whole page has its header elsewhere.
     #[inline(always)]
     pub fn prefetch_headers(&self, slots: &[Handle]) {
-        let shared = slots.iter().filter(|&&slot| self.slot_size_of(slot).slots_per_page() > 1);
+        let shared = slots.iter().filter(|&&slot| !self.is_whole_page(slot));
         for start in shared.map(|&slot| self.offset(slot)) {
             // The key's first byte tells whether it may have a reserve.
             self.arena.prefetch(start);

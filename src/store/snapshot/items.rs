@@ -1,16 +1,41 @@
 //! Between the store's items and a snapshot's records.
 
 use super::format::{NO_DEADLINE, Record};
-use crate::common::time::Deadline;
-use crate::store::eviction::{Evictor, Rank};
+use crate::common::time::{Deadline, Now};
+use crate::store::eviction::{Need, Rank};
 use crate::store::index::Index;
 use crate::store::memory::sizes::PAGE_BYTES;
 use crate::store::room::slots_for;
-use crate::store::{Attributes, Handle, Item, Key, Mark, Old, Store};
+use crate::store::{Attributes, Handle, Item, Key, Mark, Settings, Store};
 
 const SAVED_MARKS: [(Mark, u8); 3] = [(Mark::Fetched, 1), (Mark::Stale, 2), (Mark::Won, 4)];
 /// Beside those: it is no longer fresh.
 const OLD_MARK: u8 = 8;
+
+/// How long ago a record was made. None if that cannot be known.
+#[derive(Clone, Copy)]
+pub struct Downtime(pub Option<u64>);
+
+impl Downtime {
+    /// Turns a record's time left into a deadline. After an unknown time, any may have passed.
+    #[inline]
+    pub fn deadline(self, remaining_ms: u64, now: Now) -> Deadline {
+        match self.0 {
+            _ if remaining_ms == NO_DEADLINE => Deadline::NEVER,
+            // It has had its millisecond taken off already.
+            Some(ms) if ms < remaining_ms => now.after_ms(remaining_ms - ms + 1),
+            _ => Deadline::PAST,
+        }
+    }
+}
+
+/// Why an item was not restored.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Dropped {
+    Expired,
+    /// It found no room, is over the item limit, or its key has an item already.
+    LeftOut,
+}
 
 impl Store {
     /// The live items, page by page.
@@ -66,19 +91,37 @@ impl Store {
         }
     }
 
-    /// Within the item limit. What came earlier is worth more, and is evicted only for a reserve.
+    /// Makes room for a record's item, and returns its deadline. A reserved item displaces any
+    /// other, even without eviction. A fresh one displaces old ones, and an old one none.
     #[inline]
-    pub(super) fn can_restore(&mut self, key: &[u8], record: &Record) -> bool {
-        let value_len = record.value_len as usize;
-        if value_len > self.max_value_bytes(key.len(), record.flags) {
-            return false;
+    pub(super) fn admit(
+        &mut self,
+        key: &[u8],
+        record: &Record,
+        downtime: Downtime,
+    ) -> Result<Deadline, Dropped> {
+        let deadline = downtime.deadline(record.remaining_ms, self.now);
+        if deadline.min(self.flush_at).has_passed(self.now) {
+            return Err(Dropped::Expired);
+        } else if record.value_len as usize > self.max_value_bytes(key.len(), record.flags) {
+            return Err(Dropped::LeftOut);
         }
-        let layout = self.memory.layout(key.len(), value_len, record.flags);
-        self.squeeze_in(&layout) || {
-            self.evictor.restart_ages(self.now);
-            self.evictor.reserves.protects(key)
-                && self.make_room_for(&slots_for(layout.slot_size, layout.chained_bytes))
+        let Settings { evicts, memory_bytes, .. } = self.settings;
+        let layout = self.memory.layout(key.len(), record.value_len as usize, record.flags);
+        let extra_pages = if evicts { 0 } else { self.leeway_bytes(memory_bytes) / PAGE_BYTES };
+        if self.squeeze_in(&layout, extra_pages) {
+            return Ok(deadline);
         }
+        let least = if self.evictor.reserves.protects(key) {
+            Rank::FRESH
+        } else if evicts && record.marks & OLD_MARK == 0 && self.evictor.may_have_old_items() {
+            Rank::OLD
+        } else {
+            return Err(Dropped::LeftOut);
+        };
+        let slots = slots_for(layout.slot_size, layout.chained_bytes);
+        let has_room = self.make_room(&slots, &mut Need::of(&slots, least), extra_pages);
+        has_room.then_some(deadline).ok_or(Dropped::LeftOut)
     }
 
     /// A tight loop for each step keeps the most misses under way at once.
@@ -88,32 +131,34 @@ impl Store {
         keys.for_each(|key| _ = std::hint::black_box(self.index.first(key.hash)));
     }
 
+    /// Takes in one item of another store, whether or not this one is serving. It ages no other
+    /// item. The caller has raised the last CAS token above the other store's.
     #[inline]
-    pub(super) fn restore(
+    pub fn restore(
         &mut self,
-        (key, value): (Key, &[u8]),
+        key: Key,
+        value: &[u8],
         record: &Record,
-        deadline: Deadline,
-        down_secs: u64,
-    ) {
-        let cas = if self.settings.uses_cas { record.cas } else { 0 };
+        downtime: Downtime,
+    ) -> Result<(), Dropped> {
+        if self.find(key).is_some() {
+            return Err(Dropped::LeftOut);
+        }
+        let deadline = self.admit(key.bytes, record, downtime)?;
         // An item saved under -C has no CAS, and zero would never match.
-        let cas = self.next_cas(Some(cas).filter(|&cas| cas != 0));
+        let cas = self.next_cas(Some(record.cas).filter(|&cas| cas != 0 && self.settings.uses_cas));
         let attributes = Attributes { flags: record.flags, deadline, cas };
-        let Ok(handle) =
-            self.put(key, value, attributes, self.locate(key).map_or(Old::None, Old::Outdated))
-        else {
-            return;
-        };
-        let accessed = self.now.uptime_secs().wrapping_sub(u64::from(record.idle_secs) + down_secs);
-        let mut header = self.memory.header_mut(handle);
-        header.set_use(
-            record.reads,
-            Evictor::epoch_for_restart(record.marks & OLD_MARK == 0),
-            accessed,
-        );
+        let layout = self.memory.layout(key.bytes.len(), value.len(), record.flags);
+        let epoch = self.evictor.note_restored(layout.size_bytes(), record.marks & OLD_MARK == 0);
+        let idle_secs = u64::from(record.idle_secs) + downtime.0.unwrap_or(0) / 1000;
+        let mut header = self.new_header(key, &layout, attributes, 0);
+        header.set_use(record.reads, epoch, self.now.uptime_secs().wrapping_sub(idle_secs));
         for (mark, bit) in SAVED_MARKS {
             header.set_mark(mark, record.marks & bit != 0);
         }
+        let handle = self.take_slot(&layout);
+        self.index.insert(key.hash, handle, &mut self.work);
+        self.fill_slot((key, handle), &layout, &header, value, attributes);
+        Ok(())
     }
 }

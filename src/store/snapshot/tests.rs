@@ -1,5 +1,6 @@
 use std::io::{self, Read};
 
+use super::items::{Downtime, Dropped};
 use super::{LoadError, Loaded};
 use crate::common::operation::Mode;
 use crate::common::time::Now;
@@ -53,7 +54,7 @@ fn items_of_every_size_cross_the_buffers_unchanged() {
     let expected: Vec<_> = keys.iter().map(|key| describe(&before, key)).collect();
     let mut after = store(64);
     let loaded = after.load(Trickle(&saved(before), random)).unwrap();
-    assert_eq!(loaded, Loaded { items: 8000, expired: 0, left_out: 0 });
+    assert_eq!(loaded, Loaded { items: 8000, ..Loaded::default() });
     for (key, expected) in keys.iter().zip(expected) {
         assert!(describe(&after, key) == expected, "{key}");
     }
@@ -72,6 +73,25 @@ fn a_store_a_twentieth_the_size_still_gets_the_items_in_use() {
     let mut small = store(2);
     assert!(small.load(&saved(large)[..]).unwrap().items < 2000);
     assert_eq!(in_use().filter(|key| small.peek(small.key(key)).is_none()).count(), 0);
+}
+
+#[test]
+fn in_a_full_store_a_restored_item_displaces_only_old_ones_and_only_if_it_is_fresh() {
+    let (mut giver, mut taker) = (store(16), store(4));
+    let key = |prefix: &str, number: usize| format!("{prefix}:{number:05}").into_bytes();
+    (0..14_000).for_each(|number| set(&mut giver, &key("given", number), &[7; 1000], (0, 0)));
+    (0..8000).for_each(|number| set(&mut taker, &key("taken", number), &[7; 1000], (0, 0)));
+    let mut restore = |number: usize| {
+        let name = key("given", number);
+        let record = giver.record_of(&giver.peek(giver.key(&name)).unwrap());
+        taker.restore(taker.key(&name), &[7; 1000], &record, Downtime(Some(0)))
+    };
+    assert!((0..1000).filter(|&number| restore(number).is_ok()).count() < 100);
+    assert!((12_000..14_000).all(|number| restore(number).is_ok()));
+    assert_eq!(restore(13_000), Err(Dropped::LeftOut));
+    assert!((10_000..12_000).any(|number| restore(number).is_err()));
+    assert!((7100..8000).all(|number| taker.is_fresh(&key("taken", number))));
+    taker.check_accounting();
 }
 
 #[test]

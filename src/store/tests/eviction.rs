@@ -2,28 +2,7 @@
 
 use super::*;
 
-fn reserving(megabytes: usize, reserves: &[(&str, ReserveSize)]) -> Store {
-    let reserve = |&(prefix, size): &(&str, _)| Reserve { prefix: prefix.as_bytes().into(), size };
-    store_with(megabytes * MIB, |settings| {
-        settings.reserves = reserves.iter().map(reserve).collect()
-    })
-}
-
 impl Store {
-    fn fill_under(&mut self, prefix: &str, count: usize, len: usize) {
-        for number in 0..count {
-            self.try_set(format!("{prefix}{number}").as_bytes(), &pattern(number, len), 0).unwrap();
-        }
-    }
-
-    fn count_under(&self, prefix: &str) -> usize {
-        self.handles().filter(|&it| self.item(it).key().starts_with(prefix.as_bytes())).count()
-    }
-
-    fn has(&self, key: &[u8]) -> bool {
-        self.peek(self.key(key)).is_some()
-    }
-
     /// Reads a page cache-aside. Low numbers are the popular ones.
     fn read_a_page(&mut self, random: &mut fastrand::Rng, pages: usize, len: usize) {
         let number = (pages as f64 * random.f64().powi(4)) as usize;
@@ -34,7 +13,7 @@ impl Store {
 }
 
 #[test]
-fn a_page_for_a_new_size_comes_from_few_others() {
+fn a_page_for_a_new_size_is_freed_over_several_turns() {
     let (mut store, mut random) = (store(16), fastrand::Rng::with_seed(1));
     for _ in 0..300_000 {
         let number = (1.0 + 3.0 * random.f64()).powi(10) as usize;
@@ -47,7 +26,8 @@ fn a_page_for_a_new_size_comes_from_few_others() {
         store.try_set(&name(len << 20), &pattern(0, len), 0).unwrap();
         store.work() - before
     });
-    assert!(work.iter().all(|&work| work < 4000), "{work:?}");
+    assert!(work.iter().all(|&work| work < 1600), "{work:?}");
+    store.check_accounting();
 }
 
 #[test]
@@ -143,88 +123,6 @@ fn what_nobody_has_read_is_gone_after_two_turnovers_whatever_its_size() {
 }
 
 #[test]
-fn the_safe_time_follows_the_rate_of_writes() {
-    let mut store = store(64);
-    store.wait_ms(3_600_000);
-    assert_eq!(store.fresh_secs(), 30 * 24 * 3600);
-    for (first, per_second, secs) in [(0, 1000, 15..=17), (10_000, 100, 150..=170)] {
-        for number in first..first + 6 * per_second {
-            store.fill(number..number + 1, 1008, 0);
-            store.wait_ms(1000 / per_second as u64);
-        }
-        assert!(secs.contains(&store.fresh_secs()), "{}", store.fresh_secs());
-    }
-}
-
-#[test]
-fn a_reserve_keeps_its_items_lends_the_rest_and_competes_beyond_its_size() {
-    let quarter = ReserveSize::Share(0.25);
-    let mut store = reserving(
-        8,
-        &[("s:", quarter), ("s:tmp:", ReserveSize::Bytes(64 * KIB)), ("idle:", quarter)],
-    );
-    store.fill_under("s:", 4000, 400);
-    store.fill_under("s:tmp:", 3000, 400);
-    store.fill(0..80_000, 300, 0);
-    let evictions: Vec<_> = store.reserves().iter().map(|it| it.evictions as usize).collect();
-    assert_eq!(evictions, [0, 3000 - store.count_under("s:tmp:"), 0]);
-    assert!((63 * KIB..=64 * KIB).contains(&store.reserves()[1].used_bytes));
-    assert!(store.count_under("s:") > 4000 && store.census.bytes > 7 * MIB);
-    store.check_accounting();
-}
-
-#[test]
-fn full_reserves_of_tiny_items_leave_room_for_others() {
-    let mut store = reserving(4, &[("s", ReserveSize::Share(0.75))]);
-    store.fill_under("s", 100_000, 0);
-    store.fill(0..20_000, 300, 0);
-    assert!(store.reserves()[0].used_bytes > 3 * MIB - 100 && store.hits(19_500..20_000) > 480);
-}
-
-#[test]
-fn reserves_hold_through_a_lower_limit_and_a_restart_with_one() {
-    let reserves = [("a:", ReserveSize::Share(0.25)), ("b:", ReserveSize::Bytes(5 * MIB))];
-    let filled = |mut store: Store| {
-        store.fill_under("b:", 9000, 500);
-        store.fill_under("a:", 20_000, 500);
-        store.fill(0..40_000, 300, 0);
-        store.hits(0..40_000);
-        store
-    };
-    let mut lowered = filled(reserving(32, &reserves));
-    assert_eq!(lowered.least_memory_bytes(), 10 * MIB);
-    lowered.set_memory_limit(10 * MIB).unwrap();
-    let (mut restarted, mut file) = (reserving(10, &reserves), Vec::new());
-    filled(store(32)).save(&mut file).unwrap();
-    let loaded = restarted.load(&file[..]).unwrap();
-    assert_eq!(
-        (loaded.items as usize, loaded.items + loaded.left_out),
-        (restarted.census.items, 69_000)
-    );
-    for mut store in [lowered, restarted] {
-        store.check_accounting();
-        assert!(
-            store.count_under("b:") == 9000 && store.reserves()[0].used_bytes > 10 * MIB / 4 - 600
-        );
-    }
-}
-
-#[test]
-fn without_eviction_a_smaller_store_still_loads_what_is_reserved() {
-    let mut before = store(32);
-    before.fill_under("s:", 2000, 500);
-    before.fill(0..60_000, 300, 0);
-    let mut after = store_with(4 * MIB, |settings| {
-        settings.evicts = false;
-        settings.reserves =
-            vec![Reserve { prefix: b"s:"[..].into(), size: ReserveSize::Share(0.5) }];
-    });
-    after.load(&saved(before)[..]).unwrap();
-    assert_eq!(after.try_set(b"more", &pattern(0, 100_000), 0), Err(Refusal::OutOfMemory));
-    assert_eq!(after.count_under("s:"), 2000);
-}
-
-#[test]
 fn a_store_too_small_for_all_that_is_fresh_loads_the_most_recently_used() {
     for (pause_ms, later_items) in [(1000, 0), (0, 1000)] {
         let (mut before, mut after) = (store(16), store(4));
@@ -278,5 +176,26 @@ fn between_requests_room_is_made_so_that_a_set_evicts_nothing() {
         }
         store.settle();
         assert!(store.evictions() > 1000 && store.next_maintenance_ms().is_none());
+    }
+}
+
+#[test]
+fn among_tiny_items_a_large_value_takes_the_room_of_another() {
+    for (len, small_between, reads) in [(250_000, 20_000, 0), (50_000, 1000, 0), (100_000, 8000, 1)]
+    {
+        let (mut store, mut costs) = (store(8), Vec::new());
+        let rounds = 3 * 8 * MIB / (len + 50 * small_between);
+        for round in 0..rounds {
+            let numbers = round * small_between..(round + 1) * small_between;
+            store.fill(numbers.clone(), 10, 0);
+            (0..reads).for_each(|_| _ = store.hits(numbers.clone()));
+            let before = store.evictions();
+            store.try_set(format!("large:{round}").as_bytes(), &vec![0; len], 0).unwrap();
+            store.settle();
+            costs.push((store.evictions() - before) as usize);
+        }
+        let later = &costs[rounds / 2..];
+        let mean = later.iter().sum::<usize>() / later.len();
+        assert!(mean < len / 50 / 5, "{mean} evictions for {len} bytes: {later:?}");
     }
 }

@@ -1,5 +1,7 @@
+mod ages;
 mod eviction;
 mod memory;
+mod reserves;
 mod transfers;
 
 use std::collections::HashMap;
@@ -23,6 +25,13 @@ fn store(megabytes: usize) -> Store {
     store_with(megabytes * MIB, |_| {})
 }
 
+fn reserving(megabytes: usize, reserves: &[(&str, ReserveSize)]) -> Store {
+    let reserve = |&(prefix, size): &(&str, _)| Reserve { prefix: prefix.as_bytes().into(), size };
+    store_with(megabytes * MIB, |settings| {
+        settings.reserves = reserves.iter().map(reserve).collect()
+    })
+}
+
 fn name(number: usize) -> Vec<u8> {
     format!("key:{number:016}").into_bytes()
 }
@@ -41,6 +50,20 @@ impl Store {
             self.try_set(&name(number), &pattern(number, len), exptime).unwrap();
             self.maintain();
         }
+    }
+
+    fn fill_under(&mut self, prefix: &str, count: usize, len: usize) {
+        for number in 0..count {
+            self.try_set(format!("{prefix}{number}").as_bytes(), &pattern(number, len), 0).unwrap();
+        }
+    }
+
+    fn count_under(&self, prefix: &str) -> usize {
+        self.handles().filter(|&it| self.item(it).key().starts_with(prefix.as_bytes())).count()
+    }
+
+    fn has(&self, key: &[u8]) -> bool {
+        self.peek(self.key(key)).is_some()
     }
 
     fn read(&mut self, key: &[u8]) -> Option<Vec<u8>> {
@@ -85,7 +108,7 @@ impl Store {
             assert_eq!(self.locate(self.key(item.key())), Some(handle), "a key is there twice");
             assert!(self.wheel.deadline_of(self.memory.strip_of(handle)) <= item.deadline());
             census.add(&item.layout());
-            reserves.add(item.key(), &item.layout());
+            let mut footprint = reserves.footprint(&item.layout());
             if item.has(Mark::Chained) {
                 let chain = self.memory.chain_of(handle);
                 let chunks = || self.memory.chunks_from(chain.first);
@@ -93,8 +116,9 @@ impl Store {
                 let bytes: usize =
                     chunks().map(|chunk| self.memory.slot_size_of(chunk).bytes()).sum();
                 assert!(bytes <= chain.len + chain.len / 3 + 6 * KIB, "{bytes} hold {}", chain.len);
-                chunk_bytes += bytes;
+                (chunk_bytes, footprint) = (chunk_bytes + bytes, footprint + bytes);
             }
+            reserves.id_of(item.key()).inspect(|&id| reserves.book(id, footprint, 0));
         }
         assert!(census == self.census && reserves == self.evictor.reserves);
         let slots: usize =
@@ -295,7 +319,7 @@ const FIXTURE: &[u8] = include_bytes!("../../../tests/fixtures/snapshot-v1");
 fn a_version_1_snapshot_opens_whole_and_time_spent_down_counts() {
     let mut store = store(1);
     store.set_time(Now { uptime_ms: 5, unix_ms: START.unix_ms + 30_000 });
-    assert_eq!(store.load(FIXTURE).unwrap(), Loaded { items: 2, expired: 1, left_out: 0 });
+    assert_eq!(store.load(FIXTURE).unwrap(), Loaded { items: 2, expired: 1, ..Loaded::default() });
     let describe = |item: Item| {
         let marks = [Mark::Fetched, Mark::Stale, Mark::Won].map(|mark| item.has(mark));
         (
@@ -354,6 +378,23 @@ fn a_smaller_store_loads_the_most_useful_items() {
         (1000, 2000, 0)
     );
     small.check_accounting();
+}
+
+#[test]
+fn after_a_downtime_that_cannot_be_known_nothing_with_a_deadline_is_loaded() {
+    for (flush_at, items) in [(Deadline::NEVER, 5), (START.deadline(1000), 0)] {
+        let (mut before, mut after) = (store(1), store(1));
+        before.fill(0..5, 10, 0);
+        before.fill(5..8, 10, 1000);
+        before.flush(flush_at);
+        after.set_time(Now { unix_ms: START.unix_ms - 60_000, ..START });
+        let loaded = after.load(&saved(before)[..]).unwrap();
+        assert_eq!(
+            loaded,
+            Loaded { items, expired: 8 - items, left_out: 0, is_downtime_unknown: true }
+        );
+        assert_eq!(after.hits(0..8), items as usize);
+    }
 }
 
 #[test]

@@ -126,7 +126,13 @@ impl SnapshotFile {
             Err(error) => Err(error),
         };
         match loaded {
-            Ok(Loaded { items, expired, left_out }) => {
+            Ok(Loaded { items, expired, left_out, is_downtime_unknown }) => {
+                if is_downtime_unknown {
+                    log::warn!(
+                        "warning: the clock is behind the time at which {path:?} was saved, so the \
+                         time spent down is unknown; {expired} items that may have expired are left out"
+                    );
+                }
                 log::info!(
                     "loaded {items} items from {path:?}; {expired} had expired, and {left_out} were left out to fit -m and -I"
                 );

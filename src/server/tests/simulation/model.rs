@@ -81,11 +81,9 @@ impl Model {
     /// What is fresh stays so, but the store's count of bytes starts anew.
     pub fn restart(&mut self, stored_bytes: u64, is_fresh: impl Fn(&str) -> bool) {
         let quarter = self.limit_bytes.1 as u64 / 4;
-        let offset = self.stored_bytes;
+        let (offset, least_fresh_bytes) = (self.stored_bytes, self.least_fresh_bytes());
         for (key, item) in &mut self.items {
-            assert!(
-                is_fresh(key) || offset.wrapping_sub(item.used_at) >= self.limit_bytes.0 as u64 / 4
-            );
+            assert!(is_fresh(key) || offset.wrapping_sub(item.used_at) >= least_fresh_bytes as u64);
             item.used_at =
                 if is_fresh(key) { stored_bytes } else { stored_bytes.wrapping_sub(quarter) };
         }
@@ -102,7 +100,7 @@ impl Model {
         let age = |item: &Item| self.stored_bytes.wrapping_sub(item.used_at) as usize;
         let item = self.items.get(key).unwrap_or_else(|| panic!("{key} was not there to evict"));
         assert!(!self.is_surely_reserved(key), "{key} was evicted from its reserve");
-        assert!(as_fresh || age(item) >= self.limit_bytes.0 / 4, "{key} was evicted while fresh");
+        assert!(as_fresh || age(item) >= self.least_fresh_bytes(), "{key} was evicted while fresh");
         if as_fresh {
             let (mut old_bytes, mut all_bytes) = (0, 0);
             for (key, item) in &self.items {
@@ -241,6 +239,12 @@ impl Model {
             |item: &Item| is_flushed || item.expires_ms.is_some_and(|at| at <= self.now_ms);
         let gone = self.items.iter().filter(|(_, item)| is_gone(item)).map(|(key, _)| key.clone());
         gone.collect::<Vec<_>>().iter().for_each(|key| _ = self.remove(key));
+    }
+
+    /// A quarter of the memory that the reserve cannot hold.
+    fn least_fresh_bytes(&self) -> usize {
+        let share = self.reserve.as_ref().map_or(0.0, |reserve| reserve.1);
+        (self.limit_bytes.0 as f64 * (1.0 - share) / 4.0) as usize
     }
 
     fn is_under_reserve(&self, key: &str) -> bool {

@@ -42,6 +42,7 @@ impl Plan {
             maintenance_work: pick(random, &[1, 100]),
             read_bytes: pick(random, &[700, 4 * KIB, 64 * KIB, 64 * KIB]),
             least_memlimit_bytes: MIB,
+            ..Scale::FULL
         };
         let mut config = Config::from_flags(pick(random, &["", "", "-R 1", "-R 5"]));
         config.store.seed = Some(random.u64(..));
