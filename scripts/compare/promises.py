@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
+from statistics import mean
 
 from harness import Failed, Harness, Measure
 from results import COUNT, TIMES, Unit
@@ -99,6 +100,84 @@ def markers(harness: Harness) -> None:
             site.run_until_stored(6 * limit)
             [gone] = percent_gone(site, [(purge, 800)], lambda: site.reads, gap=400, count=100)
         harness.record("a marker among pages of 8 KB, after 800 reads", GONE, server, gone)
+
+    harness.on_new_servers(Setup(ALIKE, limit >> 20), sample)
+
+
+def churn(harness: Harness) -> None:
+    """Writes that take no room must not push other items out."""
+    limit, size = 16 << 20, 1000
+    later, batch = int(0.3 * limit / size), 50
+
+    def rewrite(site: Site) -> None:
+        sizes = [site.random.randrange(3500, 4500) for _ in range(batch)]
+        site.store([(b"set", b"session:%d" % number, each) for number, each in enumerate(sizes)])
+
+    def set_and_delete(site: Site) -> None:
+        keys = [site.new_key("job") for _ in range(batch)]
+        site.store([(b"set", key, 4000) for key in keys])
+        site.exchange(b"".join(b"delete %s\r\n" % key for key in keys), lines=batch)
+
+    def read_once(title: str, write: Callable[[Site], None], server: Server) -> None:
+        with server.connect() as peer:
+            site, waiting, found = Site(peer, pages=0, page_bytes=0), deque[list[bytes]](), []
+            for _ in range(4 * limit // size // batch):
+                waiting.append([site.new_key("item") for _ in range(batch)])
+                site.store([(b"set", key, size) for key in waiting[-1]])
+                write(site)
+                if len(waiting) > later / batch:
+                    found.append(len(site.get(waiting.popleft())))
+        harness.record(title, GONE, server, 100 - 100 * sum(found) / (batch * len(found)))
+
+    def locks(server: Server) -> None:
+        def add(prefix: str, count: int, value_bytes: int) -> list[list[bytes]]:
+            batches = [[site.new_key(prefix) for _ in range(batch)] for _ in range(count // batch)]
+            for keys in batches:
+                site.store([(b"add", key, value_bytes) for key in keys])
+            return batches
+
+        def rewrite_one(turnovers: float) -> None:
+            for _ in range(int(turnovers * limit) >> 16):
+                site.store([(b"set", b"page", 1 << 16)])
+
+        with server.connect() as peer:
+            site = Site(peer, pages=0, page_bytes=0)
+            for keys in add("dead", 15_000, size):
+                site.get(keys)
+            rewrite_one(15.9)
+            time.sleep(2)
+            batches = add("lock", 200, MARKER_BYTES)
+            rewrite_one(0.3)
+            add("item", 1000, size)
+            gone = 100 - 100 * sum(len(site.get(keys)) for keys in batches) / 200
+        harness.record("a lock among dead items, while one key is rewritten", GONE, server, gone)
+
+    setup = Setup(ALIKE, limit >> 20)
+    for title, write in {
+        "an item before its one read, while sessions are rewritten": rewrite,
+        "the same, while keys are set and deleted": set_and_delete,
+    }.items():
+        harness.on_new_servers(setup, partial(read_once, title, write))
+    harness.on_new_servers(setup, locks)
+
+
+def large_among_tiny(harness: Harness) -> None:
+    """A fifth of the bytes are in large values."""
+    limit, large, tiny = 32 << 20, 500_000, 40_000
+
+    def sample(server: Server) -> None:
+        costs = []
+        with server.connect() as peer:
+            site = Site(peer, pages=0, page_bytes=0)
+            for number in range(4 * limit // (5 * large)):
+                harness.fill(server, f"-k {tiny} -v 10 --first-key {number * tiny}")
+                before = server.cpu_seconds()
+                site.store([(b"set", site.new_key("large"), large)])
+                # A server may finish the work after its reply.
+                time.sleep(0.02)
+                costs.append(1000 * (server.cpu_seconds() - before))
+        title = "a set of 500 KB into a full cache of 10-byte values"
+        harness.record(title, Unit("ms of server CPU"), server, mean(costs[len(costs) // 2 :]))
 
     harness.on_new_servers(Setup(ALIKE, limit >> 20), sample)
 
@@ -228,5 +307,10 @@ def waste(harness: Harness) -> None:
     harness.on_new_servers(replace(SMALL, fill="-k 1200 -v 40000 -d 1"), sample)
 
 
-KEPT: dict[str, Measure] = {"fresh": fresh, "markers": markers, "reserve": reserve}
-LET_GO: dict[str, Measure] = {"follows-use": follows_use, "expiry": expiry, "waste": waste}
+KEPT: dict[str, Measure] = {"fresh": fresh, "markers": markers, "churn": churn, "reserve": reserve}
+LET_GO: dict[str, Measure] = {
+    "follows-use": follows_use,
+    "large-among-tiny": large_among_tiny,
+    "expiry": expiry,
+    "waste": waste,
+}
