@@ -146,7 +146,7 @@ fn a_bad_row_is_named_by_its_line_with_how_many_were_stored() {
     let (_server, address) = start();
     let (csv, json) = ("key,value,ttl\na,\"1\n2\"\n", "\n{\"key\":\"a\",\n\"value\":1}\n");
     let long_key = format!("{:0251},v", 0);
-    let cases: [(&str, &[u8], &str); 17] = [
+    let cases: [(&str, &[u8], &str); 19] = [
         (csv, b"b", "it has no value"),
         (csv, b",v", "it has no key"),
         (csv, long_key.as_bytes(), "1 to 250 bytes"),
@@ -163,6 +163,8 @@ fn a_bad_row_is_named_by_its_line_with_how_many_were_stored() {
         (json, br#"{"key":"b","value":1,"flags":4294967296}"#, "the flags"),
         (json, br#"{"key":"b","value_base64":"?"}"#, "not base64"),
         (json, br#"{"key":"new","key_base64":"/w==","value":1}"#, "differ"),
+        (json, br#"{"key":["b"],"value":1}"#, "neither a string nor a number"),
+        (json, br#""b""#, "not a JSON object"),
         (json, b"[1]", "jq -c"),
     ];
     for (start, row, cause) in cases {

@@ -62,8 +62,9 @@ impl Dialect {
                 cells.push(Cell { text: &inside[..end], is_quoted: true });
                 rest = inside[end + 1..].trim_start_matches(is_space);
             } else {
-                let text;
-                (text, rest) = rest.split_at(rest.find(self.separator).unwrap_or(rest.len()));
+                let end = memchr::memchr(self.separator as u8, rest.as_bytes());
+                let text = &rest[..end.unwrap_or(rest.len())];
+                rest = &rest[text.len()..];
                 let text = if self.is_padded { text.trim() } else { text };
                 cells.push(Cell { text, is_quoted: false });
             }
@@ -99,7 +100,7 @@ impl Header {
     fn parse(row: &str, separator: char) -> Option<Header> {
         let mut cells = Dialect { separator, is_padded: false }.split(row).ok()?;
         cells.truncate(cells.iter().rposition(|cell| !cell.is_blank())? + 1);
-        let columns: Vec<_> = cells.iter().map(|cell| Field::named(cell.text)).collect();
+        let columns: Vec<_> = cells.iter().map(|cell| Field::named(cell.text.trim())).collect();
         let has =
             |plain, encoded| columns.contains(&Some(plain)) || columns.contains(&Some(encoded));
         if !has(Field::Key, Field::KeyBase64) || !has(Field::Value, Field::ValueBase64) {

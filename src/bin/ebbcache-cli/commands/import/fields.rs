@@ -32,7 +32,6 @@ const NAMES: [(&str, Field); 6] = [
 
 impl Field {
     pub fn named(name: &str) -> Option<Field> {
-        let name = name.trim();
         NAMES.iter().find(|known| known.0.eq_ignore_ascii_case(name)).map(|known| known.1)
     }
 }

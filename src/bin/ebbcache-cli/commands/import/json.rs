@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::collections::BTreeSet;
 use std::fmt;
 
-use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
+use serde::de::{Deserialize, Deserializer, Error, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
 use super::fields::{Field, Fields, excerpt};
@@ -13,12 +13,33 @@ use crate::outcome::Result;
 
 const MOST_WARNINGS: usize = 10;
 
-/// Names and values as they are written. A map would take longer than the server does to store it.
-struct Object<'a>(Vec<(&'a RawValue, &'a RawValue)>);
+/// A member's name: a field, or else an excerpt of it.
+struct Name(std::result::Result<Field, String>);
 
-impl<'a> Deserialize<'a> for Object<'a> {
+/// Read without a map, which would take longer than the server takes to store the item.
+#[derive(Default)]
+struct Object<'a> {
+    fields: Fields<'a>,
+    unused_names: Vec<String>,
+}
+
+struct NameVisitor;
+
+impl Visitor<'_> for NameVisitor {
+    type Value = Name;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("a name")
+    }
+
+    fn visit_str<E>(self, name: &str) -> std::result::Result<Name, E> {
+        Ok(Name(Field::named(name).ok_or_else(|| excerpt(name))))
+    }
+}
+
+impl<'a> Deserialize<'a> for Name {
     fn deserialize<D: Deserializer<'a>>(json: D) -> std::result::Result<Self, D::Error> {
-        json.deserialize_map(Object(Vec::new()))
+        json.deserialize_str(NameVisitor)
     }
 }
 
@@ -30,10 +51,19 @@ impl<'a> Visitor<'a> for Object<'a> {
     }
 
     fn visit_map<M: MapAccess<'a>>(mut self, mut map: M) -> std::result::Result<Self, M::Error> {
-        while let Some(member) = map.next_entry()? {
-            self.0.push(member);
+        while let Some((Name(name), json)) = map.next_entry()? {
+            match name {
+                Ok(field) => set(&mut self.fields, field, json).map_err(M::Error::custom)?,
+                Err(unused) => self.unused_names.push(unused),
+            }
         }
         Ok(self)
+    }
+}
+
+impl<'a> Deserialize<'a> for Object<'a> {
+    fn deserialize<D: Deserializer<'a>>(json: D) -> std::result::Result<Self, D::Error> {
+        json.deserialize_map(Object::default())
     }
 }
 
@@ -56,18 +86,12 @@ pub fn read(
             objects => objects,
         };
         for object in objects.map_err(|error| lines.error(explain(&error)))? {
-            let mut fields = Fields::default();
-            for (name, json) in object.0 {
-                let name = text(name).map_err(|cause| lines.error(cause))?;
-                match Field::named(&name) {
-                    Some(field) => set(&mut fields, field, json).map_err(|it| lines.error(it))?,
-                    None if unused.len() < MOST_WARNINGS && unused.insert(excerpt(&name)) => {
-                        warn(&format!("the field {} is not used", excerpt(&name)));
-                    }
-                    None => {}
+            for name in object.unused_names {
+                if unused.len() < MOST_WARNINGS && unused.insert(name.clone()) {
+                    warn(&format!("the field {name} is not used"));
                 }
             }
-            store(lines.number, fields)?;
+            store(lines.number, object.fields)?;
         }
         if !lines.next_row()? {
             return Ok(());
@@ -105,28 +129,29 @@ fn explain(error: &serde_json::Error) -> String {
     let text = error.to_string();
     let cause = text.rsplit_once(" at line ").map_or(&*text, |(cause, _)| cause);
     match error.is_data() {
-        true => "it is not a JSON object".into(),
+        // The parser quotes a stray string whole.
+        true if cause.starts_with("invalid type") => "it is not a JSON object".into(),
+        true => cause.into(),
         false => format!("it is not a JSON object: {cause}"),
     }
 }
 
-/// What a string holds, or the JSON of anything else.
-fn text(json: &RawValue) -> Result<Cow<'_, str>> {
-    let json = json.get();
-    Ok(match json.as_bytes() {
-        [b'"', inside @ .., _] if !inside.contains(&b'\\') => json[1..json.len() - 1].into(),
-        [b'"', ..] => Cow::Owned(serde_json::from_str(json).map_err(|error| explain(&error))?),
-        _ => json.into(),
-    })
-}
-
+/// A value that is no string is stored as its JSON.
 fn set<'a>(fields: &mut Fields<'a>, field: Field, json: &'a RawValue) -> Result<()> {
-    match json.get().as_bytes() {
+    let json = json.get();
+    match json.as_bytes() {
         b"null" => fields.is_miss |= field == Field::Value,
-        [b'{' | b'[', ..] if field != Field::Value => {
-            return Err(format!("{} is neither a string nor a number", excerpt(json.get())).into());
+        [b'"', inside @ .., _] if memchr::memchr(b'\\', inside).is_none() => {
+            fields.set(field, json[1..json.len() - 1].into());
         }
-        _ => fields.set(field, text(json)?),
+        [b'"', ..] => {
+            let text = serde_json::from_str(json).map_err(|error| explain(&error))?;
+            fields.set(field, Cow::Owned(text));
+        }
+        [b'{' | b'[', ..] if field != Field::Value => {
+            return Err(format!("{} is neither a string nor a number", excerpt(json)).into());
+        }
+        _ => fields.set(field, json.into()),
     }
     Ok(())
 }

@@ -91,8 +91,10 @@ impl Import<'_> {
             secs @ ..=LONGEST_RELATIVE_SECS => secs,
             secs => unix_now().saturating_add(secs),
         };
-        let (whole_key, Row { value, flags, .. }) = (&self.context.names.whole(&row.key), &row);
-        self.loader.store(Entry { whole_key, value, flags: *flags, exptime, line: Some(line) })
+        let Row { key, value, flags, .. } = row;
+        let names = &self.context.names;
+        let whole_key = &if names.namespace.is_empty() { key } else { names.whole(&key) };
+        self.loader.store(Entry { whole_key, value: &value, flags, exptime, line: Some(line) })
     }
 
     fn store_in_parts(&mut self, line: u64, row: &Row) -> Result<()> {
