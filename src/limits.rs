@@ -155,6 +155,20 @@ pub const STOP_GRACE_MS: u64 = 50;
 /// Between two warnings of a kind that clients can cause.
 pub const WARNING_INTERVAL_MS: u64 = 10_000;
 
+// Handover
+
+/// How long a successor may take to get ready, and how long it waits for its turn.
+pub const HANDOVER_START_MS: u64 = 30_000;
+/// How long either side waits for an answer, while no client is served.
+pub const HANDOVER_ANSWER_MS: u64 = 2000;
+/// How long TLS connections and listings get to end by themselves, while others are served.
+pub const LEAVING_MS: u64 = 5000;
+/// The input and the replies that pass with the connections. More would lengthen the pause.
+pub const PASSED_AT_ONCE_BYTES: usize = MIB;
+/// One step of the move, which a request may have to wait for: some 300 µs in both processes.
+pub const MOVE_STEP_ITEMS: usize = 384;
+pub const MOVE_STEP_BYTES: usize = 60 * KIB;
+
 // UDP
 
 /// What the requests in one datagram may get back, which bounds what a forged sender's address can

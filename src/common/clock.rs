@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use nix::time::ClockId;
 
-use crate::common::time::Now;
+use crate::common::time::{Now, TICK_MS};
 
 pub struct Clock {
     start: Duration,
@@ -17,8 +17,18 @@ fn since_boot() -> Duration {
 }
 
 impl Clock {
+    /// All clocks of a machine tick together, so a deadline passes between servers unchanged.
     pub fn start() -> Clock {
-        Clock { start: since_boot() }
+        Clock { start: Duration::from_millis(Clock::since_boot_ms() / TICK_MS * TICK_MS) }
+    }
+
+    pub fn since_boot_ms() -> u64 {
+        since_boot().as_millis() as u64
+    }
+
+    /// The time since boot at which the uptime was zero.
+    pub fn started_ms(&self) -> u64 {
+        self.start.as_millis() as u64
     }
 
     #[inline]

@@ -1,6 +1,7 @@
 //! What several parts need, and none of them owns.
 
 pub mod clock;
+pub mod fields;
 pub mod operation;
 pub mod probe;
 pub mod small_file;

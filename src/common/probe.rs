@@ -15,6 +15,7 @@ pub struct Scale {
     pub maintenance_work: u64,
     pub read_bytes: usize,
     pub least_memlimit_bytes: usize,
+    pub move_step_items: usize,
     /// How many of an epoch's bits do not count. With over 4, an age that is cut back would be fresh.
     pub unused_epoch_bits: u32,
 }
@@ -29,6 +30,7 @@ impl Scale {
         maintenance_work: MAINTENANCE_WORK,
         read_bytes: READ_BYTES,
         least_memlimit_bytes: LEAST_MEMLIMIT_BYTES,
+        move_step_items: MOVE_STEP_ITEMS,
         unused_epoch_bits: 0,
     };
 }
@@ -70,6 +72,8 @@ pub enum Event {
         key: Vec<u8>,
         as_fresh: bool,
     },
+    /// An item from the predecessor has found no room.
+    LeftOut(Vec<u8>),
     Met(Rare),
 }
 

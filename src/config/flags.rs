@@ -72,6 +72,8 @@ pub fn config(
         times_turns_by_cpu: given.has("cpu-clock"),
         store: store::Settings { reserves: reserves::read(&given, store.memory_bytes)?, ..store },
         snapshot: snapshot(&mut given),
+        handover: handover(&given)?,
+        is_reload: given.has("reload"),
         allows_flush: !given.has("F"),
         allows_listing: !given.has("X"),
         allows_shutdown: given.has("A"),
@@ -91,6 +93,15 @@ pub fn config(
         filters_system_calls: extended.filters_system_calls,
         notices: given.notices,
     })
+}
+
+fn handover(given: &Arguments) -> Result<Option<PathBuf>, FlagError> {
+    match given.path("handover").filter(|path| !path.as_os_str().is_empty()) {
+        None if given.has("reload") => {
+            Err(FlagError::Combination("--reload needs --handover FILE"))
+        }
+        path => Ok(path),
+    }
 }
 
 fn store(given: &mut Arguments, memory: Memory) -> Result<store::Settings, FlagError> {

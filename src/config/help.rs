@@ -63,6 +63,18 @@ pub const FLAGS: &[Flag] = &[
     ),
     ("I", "max-item-size", "SIZE", "largest item, such as 512k (1m)"),
     ("e", "memory-file", "FILE", "save the cache there on exit, and load it on start"),
+    (
+        "",
+        "handover",
+        "FILE",
+        "take the connections and items of the server that listens on this Unix socket, if one does, and then listen there",
+    ),
+    (
+        "",
+        "reload",
+        "",
+        "with --handover: if the program or the settings have changed, take over in the background; otherwise act as SIGHUP does",
+    ),
     ("c", "conn-limit", "N", "most connections at once (1024)"),
     ("b", "listen-backlog", "N", "length of the accept queue (1024)"),
     ("R", "max-reqs-per-event", "N", "requests of one connection in one turn (256)"),

@@ -39,6 +39,10 @@ pub struct Config {
     pub times_turns_by_cpu: bool,
     pub store: store::Settings,
     pub snapshot: Option<PathBuf>,
+    /// Where a server meets its successor.
+    pub handover: Option<PathBuf>,
+    /// `--reload`
+    pub is_reload: bool,
     pub allows_flush: bool,
     pub allows_listing: bool,
     pub allows_shutdown: bool,

@@ -1,5 +1,6 @@
 //! `--check`: what the settings come to.
 
+use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::path::Path;
 
@@ -76,6 +77,16 @@ impl Config {
         lines.0 + &on.collect::<String>() + &"--verbose\n".repeat(self.verbosity as usize)
     }
 
+    /// The flags that have other values in a later [`Config::as_file`].
+    pub fn changed_flags<'a>(before: &'a str, after: &'a str) -> BTreeSet<&'a str> {
+        let lines = |file: &'a str| file.lines().filter(|line| !line.starts_with('#'));
+        let count = |file, line| lines(file).filter(|&other| other == line).count();
+        let all = lines(before).chain(lines(after));
+        let changed = all.filter(|&line| count(before, line) != count(after, line));
+        let name_end = |line: &str| if line.starts_with("--extended ") { '=' } else { ' ' };
+        changed.filter_map(|line| line.split(name_end(line)).next()).collect()
+    }
+
     fn add_places(&self, lines: &mut Lines) {
         for listener in &self.listeners {
             let tls = match (listener.uses_tls, listener.client_certificates) {
@@ -125,6 +136,7 @@ impl Config {
 
     fn add_process(&self, lines: &mut Lines) {
         lines.path("--memory-file", self.snapshot.as_deref());
+        lines.path("--handover", self.handover.as_deref());
         lines.path("--pidfile", self.pid_file.as_deref());
         lines.path("logfile", self.log_file.as_deref());
         lines.option("--user", self.user.as_ref());

@@ -7,6 +7,7 @@ mod dialect;
 mod error;
 pub mod meta;
 mod parser;
+mod passing;
 mod request;
 #[cfg(feature = "client")]
 pub mod response;

@@ -7,6 +7,7 @@ use std::rc::Rc;
 use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
 
+use super::connection::Passed;
 use super::hub::Hub;
 use super::net::acceptor::Acceptor;
 use super::net::busy_poll::BusyPoll;
@@ -14,7 +15,7 @@ use super::net::listener::Listener;
 use super::net::socket::Socket;
 use crate::common::time::Now;
 use crate::limits::{ACCEPT_RETRY_MS, ACCEPTS_PER_TURN};
-use crate::protocol::Error;
+use crate::protocol::{Error, Protocol};
 use crate::service::Peer;
 
 /// Connections have the tokens below this.
@@ -81,6 +82,39 @@ impl Admission {
         })
     }
 
+    pub fn set_owns_files(&mut self, owns_files: bool) {
+        self.listeners.iter_mut().for_each(|(listener, _)| listener.set_owns_file(owns_files));
+    }
+
+    /// Takes a predecessor's connection, even past `-c`. It is closed if TLS is now required there.
+    pub fn adopt(
+        &self,
+        (socket, passed): (socket2::Socket, Passed),
+        hub: &mut Hub<Socket>,
+        busy_poll: &mut BusyPoll,
+        now: Now,
+    ) {
+        let Ok(local) = socket.local_addr().map(|address| address.as_socket()) else { return };
+        let listeners = self.listeners.iter().map(|(listener, _)| listener);
+        let is_exact = |listener: &&Listener| listener.address == local;
+        let listener = listeners.clone().filter(|it| it.takes(local)).max_by_key(is_exact);
+        // One whose address was dropped stays, unless that would get it around TLS.
+        if listener.map_or_else(|| listeners.clone().any(|it| it.uses_tls), |it| it.uses_tls) {
+            return;
+        }
+        let peer = Peer {
+            address: socket.peer_addr().ok().and_then(|address| address.as_socket()),
+            listener: listener.map_or_else(|| "none".into(), |it| it.name.clone()),
+        };
+        busy_poll.note_client(hub.next_id(), &socket);
+        if let Ok(mut socket) =
+            Socket::new(socket, local.is_some(), &self.registry, Token(hub.next_id()))
+        {
+            socket.find_window();
+            hub.adopt(socket, passed, listener.map_or(Protocol::Auto, |it| it.protocol), peer, now);
+        }
+    }
+
     /// Returns when to accept again without an event.
     fn accept_some(
         &mut self,
@@ -90,6 +124,10 @@ impl Admission {
         now: Now,
     ) -> Option<u64> {
         let listener = &self.listeners[index].0;
+        // It could not pass, so it waits for the successor.
+        if listener.uses_tls && hub.is_leaving() {
+            return Some(now.uptime_ms + ACCEPT_RETRY_MS);
+        }
         for _ in 0..ACCEPTS_PER_TURN {
             let accepted = listener.socket.accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC);
             let is_exhausted = |error: &io::Error| {

@@ -11,6 +11,7 @@ use super::assembly::{new_event_loop, new_store};
 use super::error::{Context, StartError};
 use super::event_loop::EventLoop;
 use super::net::acceptor::Acceptor;
+use super::net::inheritance::Inheritance;
 use super::net::listener::Sockets;
 use super::process::auth_file::credentials_for;
 use crate::common::clock::Clock;
@@ -46,7 +47,7 @@ impl TestServer {
     /// Starts a server with flags of the `ebbcache` program, such as `["-m", "8"]`.
     ///
     /// Flags that concern the whole process or files that outlast it are refused: `-d`, `-e`,
-    /// `-k`, `-P`, `-r`, `-s`, `-u`, `--cpu` and `-o drop_privileges`. No environment variable is read.
+    /// `-k`, `-P`, `-r`, `-s`, `-u`, `--cpu`, `--handover` and `-o drop_privileges`. No environment variable is read.
     pub fn with_flags(flags: &[&str]) -> io::Result<TestServer> {
         let invalid = |cause: String| io::Error::new(io::ErrorKind::InvalidInput, cause);
         let parsed =
@@ -89,6 +90,7 @@ fn concerns_the_process(config: &Config) -> bool {
     let has_files =
         config.snapshot.is_some() || config.pid_file.is_some() || config.unix_socket.is_some();
     has_files
+        || config.handover.is_some()
         || config.log_file.is_some()
         || config.is_daemon
         || config.locks_memory
@@ -99,7 +101,7 @@ fn concerns_the_process(config: &Config) -> bool {
 }
 
 fn set_up(mut config: Config) -> Result<(EventLoop, SocketAddr, Waker), StartError> {
-    let sockets = Sockets::bind(&mut config)?;
+    let sockets = Sockets::bind(&mut config, &mut Inheritance::default())?;
     let address = sockets.streams.first().and_then(|listener| listener.address);
     let address = address.ok_or_else(|| StartError::new("no TCP listener"))?;
     let credentials = credentials_for(&config)?;

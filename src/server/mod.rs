@@ -5,6 +5,7 @@ mod assembly;
 mod connection;
 mod error;
 mod event_loop;
+mod handover;
 mod hub;
 mod in_process;
 mod net;

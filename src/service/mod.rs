@@ -2,6 +2,7 @@
 
 mod commands;
 mod datagrams;
+mod handover;
 mod job;
 mod login;
 mod observe;
@@ -15,6 +16,7 @@ pub mod test_peer;
 mod tests;
 
 pub use datagrams::DatagramRun;
+pub use handover::{Arrival, PassedSession, Predecessor, Question, Transition};
 pub use login::Credentials;
 pub use output::{LargeValues, Output};
 pub use session::{Ending, Session, Stop};
@@ -36,6 +38,7 @@ pub struct Service {
     pub store: Store,
     pub traffic: Traffic,
     pub latency: Latency,
+    pub transition: Transition,
     /// Then a new one may not pass them.
     pub has_waiting_uploads: bool,
     pub certificate_loader: Box<dyn Fn() -> Result<(), String>>,
@@ -60,6 +63,7 @@ impl Service {
             store,
             traffic: Traffic::default(),
             latency: Latency::default(),
+            transition: Transition::None,
             has_waiting_uploads: false,
             certificate_loader: Box::new(|| Ok(())),
             certificates_read_secs: 0,

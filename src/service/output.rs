@@ -24,6 +24,11 @@ struct LargeValue {
 pub struct LargeValues(VecDeque<LargeValue>);
 
 impl LargeValues {
+    /// A value that follows so many other bytes.
+    pub(super) fn of_one(gap: usize, value: Outgoing) -> LargeValues {
+        LargeValues([LargeValue { gap, value }].into())
+    }
+
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()

@@ -113,8 +113,14 @@ impl Service {
             if requests_left == 0 {
                 return (taken, Stop::Yielded);
             }
-            let waiting_parser =
+            let mut waiting_parser =
                 self.look_ahead(session, input, taken, at_end, requests_left, &mut batch);
+            if self.is_in_transition() && self.shorten_in_transition(&mut batch) {
+                if batch.requests.is_empty() {
+                    return (taken, Stop::Held);
+                }
+                waiting_parser = None;
+            }
             for (position, upcoming) in batch.requests.iter().enumerate() {
                 self.store.advance_preview(&batch.preview, position);
                 if out.is_full() || self.store.work() >= stop_at {
@@ -135,6 +141,18 @@ impl Service {
             }
             requests_left -= batch.requests.len();
         }
+    }
+
+    /// Leaves the requests that may run now. True if that is not all.
+    #[cold]
+    #[inline(never)]
+    fn shorten_in_transition(&mut self, batch: &mut Batch) -> bool {
+        let requests: ArrayVec<_, LOOK_AHEAD_REQUESTS> =
+            batch.requests.iter().map(|upcoming| &upcoming.request).collect();
+        let (ready, all) = (self.prepare_in_transition(&requests), requests.len());
+        drop(requests);
+        batch.requests.truncate(ready);
+        ready < all
     }
 
     /// Parses a batch and starts loading its items, so that their cache misses overlap. Returns
@@ -185,6 +203,9 @@ impl Service {
         bytes: &[u8],
         out: &mut Output,
     ) -> Option<Stop> {
+        if self.is_in_transition() {
+            self.fetch_for(&[request]);
+        }
         self.execute(session, request, key, bytes, out)
     }
 

@@ -13,6 +13,8 @@ pub enum Stop {
     Yielded,
     /// An upload has to wait for memory.
     NeedsRoom,
+    /// The next request has to wait for the end of a handover.
+    Held,
     /// Send the output, and close.
     Closed,
     ShutDown,

@@ -6,6 +6,7 @@ use super::memory::sizes::PAGE_BYTES;
 use crate::limits::MIB;
 
 const STEP_PAGES: usize = 16 * MIB / PAGE_BYTES;
+const SERVING_STEP_PAGES: usize = 4;
 
 impl Store {
     /// Makes memory resident up to `fault_in_bytes`, and calls `progress` before each step.
@@ -21,6 +22,16 @@ impl Store {
             self.memory.fault_in(missing.min(STEP_PAGES), fault_in);
         }
         self.wheel.fault_in(pages * PAGE_BYTES);
+    }
+
+    /// The same for a store that is serving, in a step that a request can wait for, and so without
+    /// huge pages. True if another should follow.
+    pub fn fault_in_a_little(&mut self) -> bool {
+        let pages = self.allowed_pages().min(self.settings.fault_in_bytes / PAGE_BYTES);
+        let missing =
+            pages.saturating_sub(self.memory.resident_pages().max(self.memory.numbered_pages()));
+        self.memory.fault_in(missing.min(SERVING_STEP_PAGES), Arena::fault_in);
+        missing > SERVING_STEP_PAGES
     }
 }
 

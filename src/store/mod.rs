@@ -134,6 +134,7 @@ pub struct Store {
     random: fastrand::Rng,
     now: Now,
     flush_at: Deadline,
+    flushes: u64,
     last_cas: u64,
     transfers: Transfers,
     /// Room for more such items is to be made before it is asked for.
@@ -160,6 +161,7 @@ impl Store {
             random: settings.seed.map_or_else(fastrand::Rng::new, fastrand::Rng::with_seed),
             now,
             flush_at: Deadline::NEVER,
+            flushes: 0,
             last_cas: 0,
             transfers: Transfers::default(),
             expected: None,
@@ -177,7 +179,7 @@ impl Store {
     pub fn set_time(&mut self, now: Now) {
         self.now = now;
         if self.flush_at.has_passed(now) {
-            self.flush_at = Deadline::NEVER;
+            (self.flush_at, self.flushes) = (Deadline::NEVER, self.flushes + 1);
             self.work += 2 * self.memory.clear() as u64;
             self.evictor.reserves.clear_use();
             self.evictor.ages.note_flush();

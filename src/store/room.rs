@@ -275,7 +275,7 @@ impl Store {
     }
 
     /// Empties a part of one page into the free slots of its size. False if no page can be spared.
-    fn pack_a_few(&mut self, spared: &mut Handle) -> bool {
+    pub(super) fn pack_a_few(&mut self, spared: &mut Handle) -> bool {
         let Some(page) = self.memory.page_to_empty() else { return false };
         let handles: ArrayVec<_, MOVES_AT_ONCE> =
             self.memory.taken_in(page).take(MOVES_AT_ONCE).collect();

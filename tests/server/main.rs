@@ -1,5 +1,6 @@
 //! The server as a process: flags, sockets, signals and files.
 
+mod handover;
 mod memory;
 mod observing;
 mod process;

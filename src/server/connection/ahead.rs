@@ -41,6 +41,10 @@ impl Ahead {
         }
     }
 
+    pub fn into_pieces(self) -> impl Iterator<Item = Vec<u8>> {
+        self.pieces.into_iter().map(Vec::from)
+    }
+
     /// Moves its first bytes into the spaces, and returns how many.
     #[cold]
     pub fn take(&mut self, spaces: &mut [IoSliceMut]) -> usize {

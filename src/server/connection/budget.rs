@@ -18,8 +18,8 @@ pub struct Charge {
     pub leaving_bytes: usize,
     /// Input that waits in the kernel, because the server does not read it for now.
     pub unread_bytes: usize,
-    /// A watcher's queue, or the table of `stats prefixes`.
-    pub observer_bytes: usize,
+    /// A watcher's queue, the table of `stats prefixes`, or replies from a predecessor.
+    pub other_bytes: usize,
 }
 
 pub struct Budget {
@@ -40,7 +40,7 @@ impl Budget {
         held.own_bytes = held.own_bytes + new.own_bytes - old.own_bytes;
         held.leaving_bytes = held.leaving_bytes + new.leaving_bytes - old.leaving_bytes;
         held.unread_bytes = held.unread_bytes + new.unread_bytes - old.unread_bytes;
-        held.observer_bytes = held.observer_bytes + new.observer_bytes - old.observer_bytes;
+        held.other_bytes = held.other_bytes + new.other_bytes - old.other_bytes;
     }
 
     /// The most to read, or to answer, at once.
@@ -57,6 +57,10 @@ impl Budget {
     pub fn unsent_limit(&self) -> usize {
         let total = self.budgets.buffer_bytes;
         1 << if self.is_mostly_free() { total / 16 } else { self.slice_bytes() }.ilog2()
+    }
+
+    pub fn total(&self) -> usize {
+        self.budgets.buffer_bytes
     }
 
     #[inline]
@@ -95,7 +99,7 @@ impl Budget {
     /// What the connections leave of the container. The kernel and `malloc` add about a quarter.
     #[inline]
     pub fn cache_bytes(&self) -> usize {
-        let held = self.held.buffer_bytes + self.held.unread_bytes + self.held.observer_bytes;
+        let held = self.held.buffer_bytes + self.held.unread_bytes + self.held.other_bytes;
         self.left_by(self.budgets.idle_connection_bytes).saturating_sub(held + held / 4)
     }
 

@@ -6,6 +6,12 @@ pub struct Buffer {
     start: usize,
 }
 
+impl From<Vec<u8>> for Buffer {
+    fn from(bytes: Vec<u8>) -> Buffer {
+        Buffer { bytes, start: 0 }
+    }
+}
+
 impl Buffer {
     #[inline]
     pub fn data(&self) -> &[u8] {

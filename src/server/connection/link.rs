@@ -199,6 +199,11 @@ impl<T: Transport> Link<T> {
         }
     }
 
+    /// For a socket that another server has set some limit on.
+    pub fn forget_unsent_limit(&mut self) {
+        self.unsent_limit = 0;
+    }
+
     /// Adds what was written to the queue. Returns how much has come from the peer.
     #[inline]
     pub fn count_traffic(&mut self) -> usize {

@@ -3,7 +3,7 @@
 //! ```text
 //! Reading <-> Running -> Closing -> Lingering -> Closed
 //!                ^
-//!                '-> Waiting
+//!                '-> Waiting, Held
 //! ```
 //!
 //! In every state, unsent replies go first, and no request runs until they have.
@@ -14,12 +14,14 @@ mod buffer;
 mod inbox;
 mod link;
 mod outbox;
+mod passing;
 mod patience;
 mod progress;
 
 use std::io::{self, IoSliceMut};
 
 pub use budget::{Budget, Charge};
+pub use passing::{Passed, Remains};
 
 use super::net::transport::{Readiness, Transport};
 use crate::common::probe::{self, Rare};
@@ -35,14 +37,17 @@ use link::Link;
 use outbox::Outbox;
 use progress::Progress;
 
-/// The most that [`Connection::receive`] needs: an unfinished request, and a read.
-pub const INPUT_BYTES: usize = MAX_LINE_BYTES + LARGE_VALUE_BYTES + KIB + READ_BYTES;
+/// The longest unfinished request.
+const MOST_HELD_BYTES: usize = MAX_LINE_BYTES + LARGE_VALUE_BYTES + KIB;
+/// The most that [`Connection::receive`] needs.
+pub const INPUT_BYTES: usize = MOST_HELD_BYTES + READ_BYTES;
 
 /// What a connection needs after its turn.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Next {
     Event,
     Room(Need),
+    EndOfHandover,
     Turn,
     Close,
 }
@@ -63,6 +68,8 @@ enum State {
     Running,
     /// Its upload waits for memory.
     Waiting,
+    /// Its next request waits for the end of a handover.
+    Held,
     /// No more requests run; owed replies are being sent.
     Closing,
     /// All is sent. Input is discarded until the peer closes too, as a close with unread input is
@@ -162,7 +169,8 @@ impl<T: Transport> Connection<T> {
         budget: &Budget,
         now: Now,
     ) -> Option<Stop> {
-        let can_run = matches!(self.state, State::Running | State::Waiting) && self.has_sent_all();
+        let can_run = matches!(self.state, State::Running | State::Waiting | State::Held)
+            && self.has_sent_all();
         let input = received.or_else(|| can_run.then(|| self.inbox.held.data()))?;
         let room = self.slice_bytes(budget);
         let out = &mut Output::new(replies, &mut self.outbox.large_values, room);
@@ -175,6 +183,7 @@ impl<T: Transport> Connection<T> {
             Stop::NeedsInput => self.state = State::Reading,
             Stop::Yielded => self.state = State::Running,
             Stop::NeedsRoom => self.wait_for_room(service),
+            Stop::Held => self.state = State::Held,
             Stop::Closed | Stop::ShutDown => self.stop_running(),
         }
         if let Some(left) = self.narrow_for_bytes {
@@ -260,6 +269,7 @@ impl<T: Transport> Connection<T> {
             State::Lingering if self.link.has_ended() => Next::Event,
             State::Closing | State::Lingering if self.link.can_read() => Next::Turn,
             State::Waiting if self.has_sent_all() => Next::Room(Need::Upload),
+            State::Held if self.has_sent_all() => Next::EndOfHandover,
             _ if !self.link.is_full() => Next::Turn,
             _ if !self.wants_to_read_ahead(budget) => Next::Event,
             _ if !self.may_read_ahead(budget) => Next::Room(Need::ReadAhead),
@@ -317,7 +327,7 @@ impl<T: Transport> Connection<T> {
             own_bytes: self.own_bytes(),
             leaving_bytes: if self.link.is_gone() { buffer_bytes } else { 0 },
             unread_bytes: self.link.unread_bytes,
-            observer_bytes: self.session.observer_bytes(),
+            other_bytes: self.session.observer_bytes() + self.outbox.inherited_bytes,
         }
     }
 

@@ -5,7 +5,8 @@
 
 use super::{Connection, Need, Next, State};
 use crate::limits::{
-    HANDSHAKE_MS, JUNK_LINE_MS, LINGER_MS, NEGLIGIBLE_BYTES, SWEEP_INTERVAL_MS, WITHHOLD_MS,
+    HANDSHAKE_MS, JUNK_LINE_MS, LINGER_MS, NEGLIGIBLE_BYTES, STALL_MS, SWEEP_INTERVAL_MS,
+    WITHHOLD_MS,
 };
 use crate::server::net::transport::Transport;
 use crate::service::Ending;
@@ -25,21 +26,25 @@ impl<T: Transport> Connection<T> {
         self.progress.has_stalled() && self.holds_memory()
     }
 
+    pub(super) fn is_silent(&self) -> bool {
+        u64::from(self.silent_sweeps) * SWEEP_INTERVAL_MS > STALL_MS
+    }
+
     fn holds_memory(&self) -> bool {
         (self.buffer_bytes() > NEGLIGIBLE_BYTES && !self.link.is_gone()) || self.is_in_transfer()
     }
 
     /// Counts a sweep, after [`Connection::measure_if_queueing`]. True if it needs a turn.
     pub fn sweep(&mut self, awaits: Next, idle_timeout_ms: Option<u64>, store: &mut Store) -> bool {
-        let waits_for_room = awaits == Next::Room(Need::Upload);
-        if waits_for_room || !self.holds_memory() {
+        let waits_for_us = matches!(awaits, Next::Room(Need::Upload) | Next::EndOfHandover);
+        if waits_for_us || !self.holds_memory() {
             self.progress.start_anew();
         } else if awaits != Next::Turn {
             self.progress.note_sweep();
         }
         // With a turn coming, the silence was the server's.
         let is_excused = !self.is_handshaking() && self.state != State::Lingering;
-        if is_excused && (waits_for_room || awaits == Next::Turn) {
+        if is_excused && (waits_for_us || awaits == Next::Turn) {
             self.silent_sweeps = 0;
         }
         // The first sweep may have come at once.
@@ -70,7 +75,7 @@ impl<T: Transport> Connection<T> {
             _ if self.state == State::Lingering => {
                 return self.link.has_ended() && self.is_kernel_done();
             }
-            _ => return waits_for_room,
+            _ => return awaits == Next::Room(Need::Upload),
         }
         true
     }

@@ -1,6 +1,8 @@
 //! All connections. It reads no clock and polls nothing, so tests drive it with fake sockets.
 
+mod arriving;
 mod heap;
+mod leaving;
 mod line;
 mod shortage;
 mod stopping;
@@ -10,6 +12,9 @@ mod upkeep;
 use std::io::{self, ErrorKind};
 
 use slab::Slab;
+
+pub use arriving::Arrivals;
+pub use leaving::{Description, Donor};
 
 use super::connection::{Budget, Charge, Connection, Need, Next};
 use super::net::transport::{Readiness, Transport};
@@ -157,7 +162,7 @@ impl<T: Transport> Hub<T> {
                 self.schedule.lane(Lane::Handshake).push_back(id)
             }
             Next::Turn => self.schedule.lane(Lane::Backlog).push_back(id),
-            Next::Event | Next::Room(_) => {}
+            Next::Event | Next::Room(_) | Next::EndOfHandover => {}
         }
         self.sweeps.plan_for(connection, now);
         self.line_up(id, if let Next::Room(need) = next { Some(need) } else { None });

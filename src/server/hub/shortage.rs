@@ -7,7 +7,7 @@ use crate::common::time::Now;
 use crate::limits::{KIB, NEGLIGIBLE_BYTES, SWEEP_STEP_WORK};
 use crate::server::connection::{Need, Next};
 use crate::server::net::transport::Transport;
-use crate::service::Ending;
+use crate::service::{Arrival, Ending};
 use crate::store::Claim;
 
 /// The system call that asks about a socket's queue.
@@ -66,12 +66,21 @@ impl<T: Transport> Hub<T> {
         if !self.budget.is_mostly_free() {
             self.recount();
         }
-        self.service.store.fit_into(self.budget.cache_bytes(), self.budget.safe_bytes());
+        self.fit_store();
         if self.is_short() {
             self.relieve(now);
         }
         self.service.traffic.buffer_bytes = self.budget.used();
         !self.service.store.must_give_way()
+    }
+
+    /// The cache gets what the connections leave, and a predecessor that still has items.
+    #[inline]
+    pub(super) fn fit_store(&mut self) {
+        let (left, safe) = (self.budget.cache_bytes(), self.budget.safe_bytes());
+        let beside = |it: &Arrival| left.min(it.limit_bytes).saturating_sub(it.bytes_left);
+        let left = self.service.arrival().map_or(left, beside);
+        self.service.store.fit_into(left, safe);
     }
 
     #[inline]

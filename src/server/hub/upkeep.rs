@@ -55,7 +55,8 @@ impl<T: Transport> Hub<T> {
         while let Some(id) = self.service.take_watcher_with_news() {
             self.rouse(id);
         }
-        if self.is_stopping() {
+        // The rest of the cache comes first, so that it can be saved.
+        if self.is_stopping() && self.service.arrival().is_none() {
             self.wind_down(now);
         }
         self.balance_memory(now);

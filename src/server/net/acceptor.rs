@@ -32,6 +32,8 @@ impl Acceptor {
     pub fn prepare(&mut self, listener: &Listener) {
         if self.narrows_windows && listener.address.is_some() {
             self.narrows_windows = windows::narrow_listener(&listener.socket);
+        } else if listener.address.is_some() && windows::is_narrow(&listener.socket) {
+            windows::widen_listener(&listener.socket);
         }
     }
 

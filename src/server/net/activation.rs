@@ -9,6 +9,7 @@ use std::path::Path;
 
 use socket2::{SockAddr, Socket, Type};
 
+use super::inheritance::Inheritance;
 use super::listener::{Listener, Sockets, resolve, unix_place};
 use crate::config::{Config, Endpoint};
 use crate::server::error::{Context, StartError};
@@ -26,6 +27,7 @@ impl Sockets {
     pub fn adopt(
         passed: Vec<(Socket, String)>,
         config: &mut Config,
+        offered: &mut Inheritance,
     ) -> Result<Sockets, StartError> {
         let flags = config.clone();
         let [tcp, udp, http] = [&flags.listeners, &flags.udp_listeners, flags.metrics.as_slice()]
@@ -39,7 +41,11 @@ impl Sockets {
         if has_metrics {
             config.metrics = None;
         }
-        let (mut sockets, mut unix_paths) = (Sockets::bind(config)?, Vec::new());
+        let (mut sockets, mut unix_paths) = (Sockets::bind(config, offered)?, Vec::new());
+        let passed_on = |mut listener: Listener| {
+            listener.is_passed = true;
+            listener
+        };
         for (socket, name) in passed {
             let (kind, local) =
                 (socket.r#type().context(TASK)?, socket.local_addr().context(TASK)?);
@@ -50,24 +56,34 @@ impl Sockets {
             match (kind, local.as_socket()) {
                 (Type::STREAM, Some(address)) if name == METRICS => {
                     let endpoint = plain(address, &flags);
-                    sockets.metrics.push(Listener::on_ip(socket, address, kind, &endpoint));
+                    sockets
+                        .metrics
+                        .push(passed_on(Listener::on_ip(socket, address, kind, &endpoint)));
                     config.metrics = Some(endpoint);
                 }
                 (Type::STREAM, Some(address)) => {
                     let endpoint = settle_tcp(&socket, address, &tcp, &flags)?;
                     Listener::tune_stream(&socket).context(TASK)?;
-                    sockets.streams.push(Listener::on_ip(socket, address, kind, &endpoint));
+                    sockets
+                        .streams
+                        .push(passed_on(Listener::on_ip(socket, address, kind, &endpoint)));
                     config.listeners.push(endpoint);
                 }
                 (Type::STREAM, None) if local.is_unix() && name != METRICS => {
                     check_unix(&local, &flags)?;
                     unix_paths
                         .extend(local.as_pathname().and_then(|path| path.canonicalize().ok()));
-                    sockets.streams.push(Listener::on_unix(socket, &local, flags.protocol));
+                    sockets.streams.push(passed_on(Listener::on_unix(
+                        socket,
+                        &local,
+                        flags.protocol,
+                    )));
                 }
                 (Type::DGRAM, Some(address)) if name != METRICS => {
                     let endpoint = settle_udp(&socket, address, &udp, &flags)?;
-                    sockets.datagrams.push(Listener::on_ip(socket, address, kind, &endpoint));
+                    sockets
+                        .datagrams
+                        .push(passed_on(Listener::on_ip(socket, address, kind, &endpoint)));
                     config.udp_listeners.push(endpoint);
                 }
                 _ => {

@@ -2,13 +2,15 @@
 
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
-use std::os::unix::fs::FileTypeExt;
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use nix::sys::stat::{Mode, umask};
 use socket2::{Domain, SockAddr, Socket, Type};
 
+use super::inheritance::{Inheritance, Role};
 use crate::config::{ClientCertificates, Config, Endpoint};
 use crate::protocol::Protocol;
 use crate::server::error::{Context, StartError};
@@ -31,17 +33,25 @@ pub struct Listener {
     pub address: Option<SocketAddr>,
     /// As `stats conns` shows it.
     pub name: Rc<str>,
-    /// To be removed at the end.
+    /// It came from systemd, which owns it.
+    pub is_passed: bool,
+    /// Its file, unless that is systemd's.
     unix_path: Option<PathBuf>,
+    /// Then it removes the file at the end. During a handover, two servers have the socket.
+    owns_file: bool,
 }
 
 impl Sockets {
     /// Binds all but the Unix socket, and writes the ports that the system picked into `config`.
-    pub fn bind(config: &mut Config) -> Result<Sockets, StartError> {
+    pub fn bind(config: &mut Config, offered: &mut Inheritance) -> Result<Sockets, StartError> {
         let sockets = Sockets {
-            streams: bind_all(&mut config.listeners, Type::STREAM)?,
-            datagrams: bind_all(&mut config.udp_listeners, Type::DGRAM)?,
-            metrics: bind_all(config.metrics.as_mut_slice(), Type::STREAM)?,
+            streams: bind_all(&mut config.listeners, Type::STREAM, (offered, Role::Cache))?,
+            datagrams: bind_all(&mut config.udp_listeners, Type::DGRAM, (offered, Role::Cache))?,
+            metrics: bind_all(
+                config.metrics.as_mut_slice(),
+                Type::STREAM,
+                (offered, Role::Metrics),
+            )?,
         };
         sockets.mark(config);
         Ok(sockets)
@@ -55,25 +65,41 @@ impl Sockets {
         }
     }
 
-    pub fn bind_unix(&mut self, config: &Config) -> Result<(), StartError> {
+    pub fn bind_unix(
+        &mut self,
+        config: &Config,
+        offered: &mut Inheritance,
+    ) -> Result<(), StartError> {
         let Some(path) = &config.unix_socket else { return Ok(()) };
-        let bound = bind_unix(path, config.unix_mode);
-        let (socket, address) = bound.context(format_args!("cannot listen on {path:?}"))?;
-        let mut listener = Listener::on_unix(socket, &address, config.protocol);
-        listener.unix_path = Some(path.clone());
-        self.streams.push(listener);
+        let listener =
+            Listener::at_path(path, config.unix_mode, config.protocol, offered.take_unix(path));
+        self.streams.push(listener?);
         Ok(())
     }
 
     /// A socket that was passed to us listens already, with its owner's backlog.
     pub fn listen(&self, backlog: i32) -> Result<(), StartError> {
-        let listen = |socket: &Socket| match socket.is_listener()? {
-            true => Ok(()),
-            false => socket.set_reuse_address(true).and_then(|()| socket.listen(backlog)),
-        };
-        self.streams.iter().chain(&self.metrics).try_for_each(|listener| {
-            listen(&listener.socket).context(format_args!("cannot listen on {}", listener.place()))
-        })
+        let mut own = self.streams.iter().chain(&self.metrics).filter(|it| !it.is_passed);
+        own.try_for_each(|listener| listener.listen(backlog))?;
+        // A port is shared only to get past a predecessor's socket.
+        self.all()
+            .filter(|(_, it)| !it.is_passed)
+            .for_each(|(_, it)| _ = it.socket.set_reuse_port(false));
+        Ok(())
+    }
+
+    /// Copies of all, to be offered to a successor.
+    pub fn duplicates(&self) -> io::Result<Vec<(Role, OwnedFd)>> {
+        self.all().map(|(role, listener)| Ok((role, listener.socket.try_clone()?.into()))).collect()
+    }
+
+    fn all(&self) -> impl Iterator<Item = (Role, &Listener)> {
+        let cache = self.streams.iter().chain(&self.datagrams);
+        let cache =
+            cache.map(|it| (if it.is_passed { Role::PassedCache } else { Role::Cache }, it));
+        let metrics =
+            |it: &Listener| if it.is_passed { Role::PassedMetrics } else { Role::Metrics };
+        cache.chain(self.metrics.iter().map(move |it| (metrics(it), it)))
     }
 
     /// What memcached writes to `MEMCACHED_PORT_FILENAME`.
@@ -130,7 +156,9 @@ impl Listener {
             client_certificates: wanted.client_certificates,
             address: Some(address),
             name: format!("{transport}{version}:{address}").into(),
+            is_passed: false,
             unix_path: None,
+            owns_file: false,
         }
     }
 
@@ -142,7 +170,62 @@ impl Listener {
             client_certificates: ClientCertificates::Ignored,
             address: None,
             name: format!("unix:{}", unix_place(address)).into(),
+            is_passed: false,
             unix_path: None,
+            owns_file: false,
+        }
+    }
+
+    /// Binds a Unix socket, unless a predecessor has offered the one that is there.
+    pub fn at_path(
+        path: &Path,
+        mode: u32,
+        protocol: Protocol,
+        offered: Option<Socket>,
+    ) -> Result<Listener, StartError> {
+        let owns_file = offered.is_none();
+        let bound = match offered {
+            Some(socket) => SockAddr::unix(path).map(|address| (socket, address)),
+            None => bind_unix(path, mode),
+        };
+        let (socket, address) = bound.context(format_args!("cannot listen on {path:?}"))?;
+        let mut listener = Listener::on_unix(socket, &address, protocol);
+        (listener.unix_path, listener.owns_file) = (Some(path.into()), owns_file);
+        Ok(listener)
+    }
+
+    /// For a file that a predecessor made.
+    pub fn set_mode(&self, mode: u32) -> Result<(), StartError> {
+        let differs = |path: &&PathBuf| {
+            path.metadata().is_ok_and(|it| it.permissions().mode() & 0o777 != mode)
+        };
+        let Some(path) = self.unix_path.as_ref().filter(|_| !self.owns_file).filter(differs) else {
+            return Ok(());
+        };
+        let set = std::fs::set_permissions(path, std::fs::Permissions::from_mode(mode));
+        set.context(format_args!("cannot change the mode of {path:?}"))
+    }
+
+    pub fn set_owns_file(&mut self, owns_file: bool) {
+        self.owns_file = owns_file;
+    }
+
+    pub fn listen(&self, backlog: i32) -> Result<(), StartError> {
+        let listening =
+            self.socket.set_reuse_address(true).and_then(|()| self.socket.listen(backlog));
+        listening.context(format_args!("cannot listen on {}", self.place()))
+    }
+
+    /// Whether a connection to this address of ours came through it. None is a Unix socket's.
+    pub fn takes(&self, local: Option<SocketAddr>) -> bool {
+        match (self.address, local) {
+            (Some(own), Some(local)) => {
+                own == local
+                    || own.port() == local.port()
+                        && own.ip().is_unspecified()
+                        && own.is_ipv4() == local.is_ipv4()
+            }
+            (own, local) => own == local,
         }
     }
 
@@ -185,7 +268,7 @@ impl Listener {
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        if let Some(path) = &self.unix_path {
+        if let Some(path) = self.unix_path.as_ref().filter(|_| self.owns_file) {
             let _ = std::fs::remove_file(path);
         }
     }
@@ -206,7 +289,11 @@ pub(super) fn resolve(host: &str) -> Result<Vec<SocketAddr>, StartError> {
     addresses.map(Iterator::collect).context(format_args!("cannot resolve {}", host.escape_debug()))
 }
 
-fn bind_all(endpoints: &mut [Endpoint], kind: Type) -> Result<Vec<Listener>, StartError> {
+fn bind_all(
+    endpoints: &mut [Endpoint],
+    kind: Type,
+    (offered, role): (&mut Inheritance, Role),
+) -> Result<Vec<Listener>, StartError> {
     let mut listeners: Vec<Listener> = Vec::new();
     for wanted in endpoints {
         let mut unavailable = format!("{} has no address", wanted.host.escape_debug());
@@ -217,8 +304,12 @@ fn bind_all(endpoints: &mut [Endpoint], kind: Type) -> Result<Vec<Listener>, Sta
                 is_bound = true;
                 continue;
             }
-            match bind_ip(address, kind) {
-                Ok((socket, address)) => {
+            let socket = offered.take_ip(address, kind, role);
+            let socket = socket.map_or_else(|| bind_ip(address, kind, offered), Ok);
+            match socket.and_then(|socket| {
+                Ok((socket.local_addr()?.as_socket().unwrap_or(address), socket))
+            }) {
+                Ok((address, socket)) => {
                     (wanted.port, is_bound) = (address.port(), true);
                     listeners.push(Listener::on_ip(socket, address, kind, wanted));
                 }
@@ -242,7 +333,7 @@ fn bind_all(endpoints: &mut [Endpoint], kind: Type) -> Result<Vec<Listener>, Sta
     Ok(listeners)
 }
 
-fn bind_ip(address: SocketAddr, kind: Type) -> io::Result<(Socket, SocketAddr)> {
+fn bind_ip(address: SocketAddr, kind: Type, offered: &mut Inheritance) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), kind.nonblocking(), None)?;
     if address.is_ipv6() {
         socket.set_only_v6(true)?;
@@ -253,14 +344,14 @@ fn bind_ip(address: SocketAddr, kind: Type) -> io::Result<(Socket, SocketAddr)> 
     // A port that is bound for reuse can be taken by another server until this one listens. So
     // reuse is only for a port on which the connections of an earlier server linger.
     match socket.bind(&address.into()) {
-        Err(error) if error.kind() == io::ErrorKind::AddrInUse && kind == Type::STREAM => {
-            socket.set_reuse_address(true)?;
+        Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
+            socket.set_reuse_address(kind == Type::STREAM)?;
+            socket.set_reuse_port(offered.share_port(address.port(), kind)?)?;
             socket.bind(&address.into())?;
         }
         bound => bound?,
     }
-    let bound = socket.local_addr()?.as_socket().unwrap_or(address);
-    Ok((socket, bound))
+    Ok(socket)
 }
 
 fn bind_unix(path: &Path, mode: u32) -> io::Result<(Socket, SockAddr)> {

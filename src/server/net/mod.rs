@@ -3,6 +3,7 @@
 pub mod acceptor;
 mod activation;
 pub mod busy_poll;
+pub mod inheritance;
 pub mod listener;
 pub mod metrics;
 mod queues;

@@ -2,7 +2,7 @@
 
 use std::io::{self, IoSlice, IoSliceMut, Read, Write};
 use std::net::Shutdown;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, RawFd};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -54,6 +54,15 @@ impl Socket {
             self.is_narrow = true;
             windows::narrow(&self.wire.socket);
         }
+    }
+
+    /// For one from a predecessor, which may have narrowed it.
+    pub fn find_window(&mut self) {
+        self.is_narrow = self.is_tcp && windows::is_narrow(&self.wire.socket);
+    }
+
+    pub fn descriptor(&self) -> RawFd {
+        self.wire.socket.as_raw_fd()
     }
 
     #[cfg(feature = "tls")]
@@ -158,6 +167,11 @@ impl Transport for Socket {
     fn has_delivered_all(&self) -> bool {
         // A Unix socket hands its bytes over as they are written.
         !self.is_tcp || self.queued_bytes() <= 1
+    }
+
+    #[cfg(feature = "tls")]
+    fn is_encrypted(&self) -> bool {
+        self.tls.is_some()
     }
 
     #[cfg(feature = "tls")]

@@ -52,6 +52,11 @@ pub trait Transport {
         false
     }
 
+    /// Then it cannot pass to another process.
+    fn is_encrypted(&self) -> bool {
+        false
+    }
+
     fn is_handshaking(&self) -> bool {
         false
     }

@@ -26,6 +26,16 @@ pub fn narrow(socket: &Socket) {
     resize(socket, NARROW_WINDOW_BYTES);
 }
 
+pub fn is_narrow(socket: &Socket) -> bool {
+    socket.recv_buffer_size().is_ok_and(|bytes| bytes == NARROW_WINDOW_BYTES)
+}
+
+/// For a listener that a predecessor has narrowed.
+pub fn widen_listener(listener: &Socket) {
+    resize(listener, WIDE_WINDOW_BYTES / 2);
+    unlock(listener);
+}
+
 pub fn widen(socket: &Socket) {
     resize(socket, WIDE_WINDOW_BYTES);
     set(socket, libc::IPPROTO_TCP, libc::TCP_WINDOW_CLAMP, WIDE_WINDOW_BYTES as libc::c_int);

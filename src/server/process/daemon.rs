@@ -33,14 +33,14 @@ pub fn fork_into_background() -> Result<Parent, StartError> {
 }
 
 impl Parent {
-    /// Lets it exit, and lets go of the streams that it shared. With `-v`, the log goes on, as in
+    /// Lets it exit, and lets go of the streams that it shared. The log may go on, as with `-v` in
     /// memcached, but not into a pipe, whose reader would wait for its end.
-    pub fn release(mut self, verbosity: u32) {
+    pub fn release(mut self, keeps_log: bool) {
         let is_pipe = fstat(io::stderr())
             .is_ok_and(|stat| stat.st_mode & SFlag::S_IFMT.bits() == SFlag::S_IFIFO.bits());
         if let Ok(null) = OpenOptions::new().read(true).write(true).open("/dev/null") {
             let _ = (unistd::dup2_stdin(&null), unistd::dup2_stdout(&null));
-            if verbosity == 0 || is_pipe {
+            if !keeps_log || is_pipe {
                 let _ = unistd::dup2_stderr(&null);
             }
         }

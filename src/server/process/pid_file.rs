@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-/// Once written, it is removed when dropped.
+/// Once written, it is removed when dropped, unless a successor has written it since.
 pub struct PidFile {
     path: PathBuf,
     file: Option<File>,
@@ -49,7 +49,9 @@ impl PidFile {
 
 impl Drop for PidFile {
     fn drop(&mut self) {
-        if self.is_ours {
+        let is_anothers =
+            |text: String| text.trim().parse().is_ok_and(|pid: u32| pid != std::process::id());
+        if self.is_ours && !fs::read_to_string(&self.path).is_ok_and(is_anothers) {
             let _ = fs::remove_file(&self.path);
         }
     }

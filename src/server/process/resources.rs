@@ -17,10 +17,11 @@ use crate::server::error::{Context, StartError};
 const OWN_MAPPING_BYTES: usize = 64 * KIB;
 
 /// Root may raise limits further, so this comes before the change of user. It may lower `-c`.
-pub fn claim(config: &mut Config) -> Result<(), StartError> {
+/// A predecessor may pass up to `passed_connections`.
+pub fn claim(config: &mut Config, passed_connections: usize) -> Result<(), StartError> {
     give_large_allocations_their_own_pages();
     leave_no_zombies();
-    fit_descriptor_limit(config);
+    fit_descriptor_limit(config, passed_connections);
     if let Some(cpu) = config.cpu {
         let mut set = CpuSet::new();
         let pinned = set.set(cpu).and_then(|()| sched_setaffinity(Pid::from_raw(0), &set));
@@ -52,16 +53,19 @@ fn leave_no_zombies() {
     let _ = unsafe { signal(Signal::SIGCHLD, SigHandler::SigIgn) };
 }
 
-fn fit_descriptor_limit(config: &mut Config) {
+fn fit_descriptor_limit(config: &mut Config, passed_connections: usize) {
     let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else { return };
     let reserved = config.reserved_descriptors();
-    let wanted = (config.max_connections + reserved) as u64;
+    let wanted = (config.max_connections.max(passed_connections) + reserved) as u64;
     if soft >= wanted || setrlimit(Resource::RLIMIT_NOFILE, wanted, hard.max(wanted)).is_ok() {
         return;
     }
     let limit = setrlimit(Resource::RLIMIT_NOFILE, hard, hard).map_or(soft, |()| hard);
     let asked = config.max_connections;
-    config.max_connections = (limit as usize).saturating_sub(reserved).max(1);
+    config.max_connections = (limit as usize).saturating_sub(reserved).clamp(1, asked);
+    if config.max_connections == asked {
+        return;
+    }
     config.notices.push(format!(
         "warning: -c {asked} needs {wanted} descriptors, but their limit cannot be raised above {limit} (ulimit -Hn); taking {} connections",
         config.max_connections

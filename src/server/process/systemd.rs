@@ -95,8 +95,24 @@ impl Supervisor {
         self.link.is_some()
     }
 
+    /// Zero without a watchdog.
+    pub fn feeding_ms(&self) -> u64 {
+        self.feeding_interval.map_or(0, |interval| (interval.as_millis() as u64).max(1))
+    }
+
+    /// systemd tells only the process of `ExecStart` about its watchdog.
+    pub fn inherit_feeding(&mut self, ms: u64) {
+        self.feeding_interval =
+            self.feeding_interval.or((ms > 0).then(|| Duration::from_millis(ms)));
+    }
+
+    /// Before the predecessor exits, which systemd would take for the service's end.
+    pub fn announce_succession(&self) {
+        self.link.iter().for_each(|link| link.send(&format!("MAINPID={}\n", std::process::id())));
+    }
+
     pub fn watchdog(&self) -> Option<Watchdog> {
-        let interval_ms = (self.feeding_interval?.as_millis() as u64).max(1);
+        let interval_ms = Some(self.feeding_ms()).filter(|&ms| ms > 0)?;
         Some(Watchdog { link: self.link.clone()?, interval_ms, due_ms: 0 })
     }
 

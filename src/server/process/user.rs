@@ -7,13 +7,19 @@ use nix::unistd::{self, Gid, Uid, User};
 
 use crate::server::error::{Context, StartError};
 
-/// `wanted` is a name or a uid. Anyone but root stays who they are, as in memcached.
-pub fn become_user(wanted: &str, notices: &mut Vec<String>) -> Result<(), StartError> {
-    let flag = format!("-u {}", wanted.escape_debug());
+/// `wanted` is a name or a uid.
+pub fn find(wanted: &str) -> (Option<User>, Option<Uid>) {
     let uid = wanted.parse().ok().filter(|&uid| uid != u32::MAX).map(Uid::from_raw);
     let named = User::from_name(wanted).ok().flatten();
     let user = named.or_else(|| User::from_uid(uid?).ok().flatten());
     let uid = user.as_ref().map(|user| user.uid).or(uid);
+    (user, uid)
+}
+
+/// Anyone but root stays who they are, as in memcached.
+pub fn become_user(wanted: &str, notices: &mut Vec<String>) -> Result<(), StartError> {
+    let flag = format!("-u {}", wanted.escape_debug());
+    let (user, uid) = find(wanted);
     if !unistd::geteuid().is_root() && !unistd::getuid().is_root() {
         if uid != Some(unistd::geteuid()) {
             notices.push(format!("{flag} is ignored, as only root can change user"));

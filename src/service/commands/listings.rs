@@ -15,11 +15,7 @@ use crate::store::{Class, Item, Mark};
 impl Service {
     /// Takes one step, which is a turn's worth of work. True when the job is done.
     #[inline(never)]
-    pub(in crate::service) fn advance_job(
-        &mut self,
-        session: &mut Session,
-        out: &mut Vec<u8>,
-    ) -> bool {
+    pub fn advance_job(&mut self, session: &mut Session, out: &mut Vec<u8>) -> bool {
         session.job.take_if(|job| self.step(job, out));
         session.job.is_none()
     }

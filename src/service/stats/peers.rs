@@ -65,6 +65,16 @@ impl Peers {
         }
     }
 
+    pub fn login(&self, id: usize) -> Option<&Login> {
+        self.places.get(id)?.as_ref()?.login.as_deref()
+    }
+
+    pub fn revoke(&mut self, id: usize) {
+        if let Some(Some(place)) = self.places.get_mut(id) {
+            place.is_revoked = true;
+        }
+    }
+
     /// Returns how many there were.
     pub fn revoke_logins(&mut self, is_gone: impl Fn(&Login) -> bool) -> usize {
         let mut count = 0;

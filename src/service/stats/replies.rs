@@ -183,6 +183,7 @@ impl Service {
         table.add("ebbcache_version", env!("CARGO_PKG_VERSION"));
         table.add("snapshot_items_loaded", self.traffic.restored.items);
         table.add("snapshot_set_aside", u8::from(self.traffic.restored.was_set_aside));
+        table.add("handover_items_left", self.arrival().map_or(0, |arrival| arrival.items_left));
         table.add("buffer_bytes", self.traffic.buffer_bytes);
         table.add("buffer_waits", self.traffic.buffer_waits);
         table.add("stalled_kicks", self.traffic.stalled_kicks);

@@ -10,7 +10,7 @@ use crate::store::{Attributes, Handle, Item, Key, Mark, Settings, Store};
 
 const SAVED_MARKS: [(Mark, u8); 3] = [(Mark::Fetched, 1), (Mark::Stale, 2), (Mark::Won, 4)];
 /// Beside those: it is no longer fresh.
-const OLD_MARK: u8 = 8;
+pub(super) const OLD_MARK: u8 = 8;
 
 /// How long ago a record was made. None if that cannot be known.
 #[derive(Clone, Copy)]

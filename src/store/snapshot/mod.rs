@@ -6,12 +6,14 @@ mod format;
 mod input;
 mod items;
 mod load;
+mod moving;
 mod save;
 #[cfg(test)]
 mod tests;
 
 pub use format::{LoadError, MAGIC, check_ending, check_sum};
 pub use load::Loaded;
+pub use moving::Taken;
 pub use save::Destination;
 
 /// What a start found, for the stats.

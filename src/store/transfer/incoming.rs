@@ -2,7 +2,7 @@
 
 use arrayvec::ArrayVec;
 
-use super::Claim;
+use super::{Claim, Outgoing};
 use crate::common::operation::Refusal;
 use crate::limits::{BYTES_PER_WORK, READ_PIECES};
 use crate::store::memory::chain::{Chain, chunk_capacity, chunk_size, growth_size};
@@ -144,6 +144,14 @@ impl Incoming {
     pub fn end(mut self, store: &mut Store) {
         store.transfers.claimed_bytes -= self.claimed_bytes;
         self.let_go(store);
+    }
+
+    /// For sending on what has come so far. None if that is nothing.
+    pub fn into_outgoing(self, store: &mut Store) -> Option<Outgoing> {
+        let first = self.chain(&store.memory).first;
+        let outgoing = (self.len > 0).then(|| Outgoing::at(store, first, 0, self.len));
+        self.end(store);
+        outgoing
     }
 
     /// Hands its chunks over. The caller attaches them before anything can move them.

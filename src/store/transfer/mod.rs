@@ -50,6 +50,11 @@ impl Store {
         (self.transfers.left_bytes, self.transfers.safe_bytes) = (left_bytes, safe_bytes);
     }
 
+    /// Adds what another process has just freed of the container.
+    pub fn fit_more(&mut self, bytes: usize) {
+        self.transfers.left_bytes = self.transfers.left_bytes.saturating_add(bytes);
+    }
+
     /// The memory limit, less what the cache gives up for connections. Under `-M` that is nothing.
     #[inline]
     pub(super) fn usable_bytes(&self) -> usize {

@@ -54,7 +54,7 @@ impl Outgoing {
         store.let_go(self.hold);
     }
 
-    fn at(store: &mut Store, chunk: Handle, offset: usize, left: usize) -> Outgoing {
+    pub(super) fn at(store: &mut Store, chunk: Handle, offset: usize, left: usize) -> Outgoing {
         let hold = store.memory.hold(chunk);
         Outgoing { offset: offset.wrapping_sub(store.memory.prepended(&hold)), hold, left }
     }

@@ -15,7 +15,7 @@ use mio::net::TcpListener;
 use mio::{Interest, Registry, Token};
 
 use crate::limits::{ACCEPT_RETRY_MS, MAX_HTTP_CONNECTIONS};
-use crate::service::Service;
+use crate::service::{Service, Transition};
 use exchange::{Exchange, Progress};
 
 pub struct MetricsPort {
@@ -40,6 +40,11 @@ impl MetricsPort {
         Ok(())
     }
 
+    /// Whether a connection is open, which could not pass to a successor.
+    pub fn is_busy(&self) -> bool {
+        !self.exchanges.is_empty()
+    }
+
     pub fn note_event(&mut self) {
         self.due_ms = Some(0);
     }
@@ -54,7 +59,10 @@ impl MetricsPort {
     pub fn serve(&mut self, service: &Service, registry: &Registry, now_ms: u64) {
         self.exchanges.retain(|exchange| exchange.deadline_ms > now_ms);
         let step_at = self.step_one(service).then_some(0);
-        let accept_at = self.accept(registry, now_ms);
+        let accept_at = match service.transition {
+            Transition::Leaving => Some(now_ms + ACCEPT_RETRY_MS),
+            _ => self.accept(registry, now_ms),
+        };
         let deadlines = self.exchanges.iter().map(|exchange| exchange.deadline_ms);
         self.due_ms = deadlines.chain(step_at).chain(accept_at).min();
     }

@@ -84,6 +84,11 @@ impl Udp {
         self.resume_at_ms.or(self.ports.iter().any(|port| port.is_readable).then_some(0))
     }
 
+    /// Whether it has taken datagrams from a socket that are not answered yet.
+    pub fn is_busy(&self) -> bool {
+        self.resume_at_ms.is_some()
+    }
+
     /// Does about as much work as one connection may in its turn.
     pub fn take_turn(&mut self, service: &mut Service, now: Now) {
         if self.next_work_ms().is_none_or(|at| at > now.uptime_ms) {

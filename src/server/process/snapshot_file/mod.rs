@@ -24,7 +24,7 @@ pub struct SnapshotFile {
     /// There the file takes memory, so the load uses it up.
     pub is_on_ram_disk: bool,
     /// Keeps a second server away, whose save would outdate ours.
-    _lock: File,
+    pub lock: File,
 }
 
 fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
@@ -77,17 +77,20 @@ fn vacate(path: &Path) -> io::Result<bool> {
 }
 
 impl SnapshotFile {
-    pub fn lock(path: &Path) -> Result<SnapshotFile, StartError> {
+    /// A predecessor's lock serves, if it is on the same file.
+    pub fn lock(path: &Path, offered: Option<File>) -> Result<SnapshotFile, StartError> {
         // Through a link, it is the target that must go at start-up and be replaced at the end.
         let path = fs::read_link(path)
             .map_or_else(|_| path.into(), |target| path.with_file_name("").join(target));
         let lock = private().create(true).open(with_suffix(&path, ".lock"));
         let lock = lock.context(format_args!("cannot write beside the snapshot {path:?}"))?;
+        let place = |file: &File| file.metadata().ok().map(|it| (it.dev(), it.ino()));
+        let lock = offered.filter(|offered| place(offered) == place(&lock)).unwrap_or(lock);
         let in_use =
             |_| StartError::new(format_args!("another server is using the snapshot {path:?}"));
         lock.try_lock().map_err(in_use)?;
         let is_on_ram_disk = fstatfs(&lock).is_ok_and(|disk| disk.filesystem_type() == TMPFS_MAGIC);
-        Ok(SnapshotFile { path, is_on_ram_disk, _lock: lock })
+        Ok(SnapshotFile { path, is_on_ram_disk, lock })
     }
 
     /// Fills an empty store, or leaves it empty and sets the file aside.

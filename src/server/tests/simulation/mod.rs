@@ -212,6 +212,7 @@ impl Simulation<'_> {
                     assert!(self.plan.config.store.evicts, "an eviction under -M");
                     self.model.evict(str::from_utf8(&key).unwrap(), as_fresh, actor.next_key())
                 }
+                Event::LeftOut(key) => _ = self.model.remove(str::from_utf8(&key).unwrap()),
                 Event::Met(_) => {}
             }
         }

@@ -1,5 +1,7 @@
 //! The one loop: poll, accept, serve, maintain.
 
+mod handover;
+
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 use std::rc::Rc;
@@ -11,7 +13,8 @@ use nix::time::ClockId;
 use signal_hook_mio::v1_0::Signals;
 
 use super::admission::{Admission, FIRST_LISTENER};
-use super::hub::Hub;
+use super::handover::Successor;
+use super::hub::{Donor, Hub};
 use super::net::acceptor::Acceptor;
 use super::net::busy_poll::BusyPoll;
 use super::net::listener::Listener;
@@ -27,11 +30,19 @@ use crate::config::Config;
 use crate::limits::{STOP_GRACE_MS, STOP_MS};
 use crate::service::Service;
 use crate::store::Store;
+use handover::Handover;
 
 const STOP: Token = Token(usize::MAX);
 const SIGNALS: Token = Token(usize::MAX - 1);
 const METRICS: Token = Token(usize::MAX - 2);
+const HANDOVER: Token = Token(usize::MAX - 3);
 const FIRST_UDP_SOCKET: usize = FIRST_LISTENER + (1 << 16);
+
+pub enum Ended {
+    Stopped(Store),
+    /// The connections have passed, and the items have yet to.
+    Succeeded(Successor, Donor),
+}
 
 pub struct EventLoop {
     poll: Poll,
@@ -43,6 +54,9 @@ pub struct EventLoop {
     metrics: MetricsPort,
     signals: Option<Signals>,
     pub watchdog: Option<Watchdog>,
+    handover: Handover,
+    /// Runs at each SIGHUP.
+    pub check_settings: Box<dyn Fn()>,
     auth_file: Option<PathBuf>,
     busy_poll: BusyPoll,
     times_turns_by_cpu: bool,
@@ -79,6 +93,8 @@ impl EventLoop {
             metrics: MetricsPort::new(METRICS),
             signals: None,
             watchdog: None,
+            handover: Handover::default(),
+            check_settings: Box::new(|| {}),
             auth_file: config.auth_file.clone(),
             times_turns_by_cpu: config.times_turns_by_cpu,
         })
@@ -106,11 +122,11 @@ impl EventLoop {
         Waker::new(&self.registry, STOP)
     }
 
-    /// Serves until told to stop, sends the replies that are owed, and returns the store.
-    pub fn run(mut self) -> io::Result<Store> {
+    /// Serves until a successor takes over, or until it is told to stop and has sent what it owes.
+    pub fn run(mut self) -> io::Result<Ended> {
         let mut events = Events::with_capacity(256);
         let mut timeout = Some(Duration::ZERO);
-        while !self.hub.is_stopping() {
+        while !self.hub.is_stopping() || self.handover.is_arriving() {
             let (start, now) = self.poll(&mut events, timeout)?;
             let is_due = self.next_work_ms().is_some_and(|at| at <= now.uptime_ms);
             if is_due || !events.is_empty() {
@@ -123,6 +139,11 @@ impl EventLoop {
                     );
                 }
             }
+            if self.handover.due_ms().is_some_and(|at| at <= now.uptime_ms)
+                && let Some((successor, description)) = self.step_handover(now)
+            {
+                return Ok(Ended::Succeeded(successor, self.hub.into_donor(description)));
+            }
             timeout = match self.busy_poll.spins(start) {
                 true => Some(Duration::ZERO),
                 false => self
@@ -133,10 +154,12 @@ impl EventLoop {
         self.finish(&mut events)?;
         let mut store = self.hub.service.store;
         store.set_time(self.clock.now());
-        Ok(store)
+        Ok(Ended::Stopped(store))
     }
 
     fn finish(&mut self, events: &mut Events) -> io::Result<()> {
+        self.handover = Handover::default();
+        self.hub.stay();
         self.admission.accept_all(&mut self.hub, &mut self.busy_poll, self.clock.now());
         self.admission.close()?;
         self.metrics = MetricsPort::new(METRICS);
@@ -178,6 +201,7 @@ impl EventLoop {
             .chain(self.watchdog.as_ref().map(Watchdog::due_ms))
             .chain(self.udp.as_ref().and_then(Udp::next_work_ms))
             .chain(self.metrics.due_ms())
+            .chain(self.handover.due_ms())
             .min()
     }
 
@@ -189,6 +213,7 @@ impl EventLoop {
             match event.token() {
                 STOP => self.hub.stop(),
                 METRICS => self.metrics.note_event(),
+                HANDOVER => self.handover.note_event(),
                 SIGNALS => self.take_signals(),
                 Token(token @ FIRST_UDP_SOCKET..) => {
                     self.udp.iter_mut().for_each(|udp| udp.note_readable(token - FIRST_UDP_SOCKET))
@@ -231,9 +256,13 @@ impl EventLoop {
         if pending.iter().any(|signal| [SIGINT, SIGTERM, SIGUSR1].contains(signal)) {
             self.hub.stop();
         }
-        if !pending.contains(&SIGHUP) {
-            return;
+        if pending.contains(&SIGHUP) {
+            self.reload();
         }
+    }
+
+    fn reload(&mut self) {
+        (self.check_settings)();
         match self.auth_file.as_deref().map(read_credentials) {
             Some(Ok(credentials)) => {
                 self.hub.service.replace_credentials(credentials);

@@ -1,0 +1,12 @@
+//! `--handover`: one server passes its sockets, connections and items to the next.
+//!
+//! docs/handover-format.md has the steps and the bytes.
+
+mod channel;
+mod door;
+mod offer;
+mod takeover;
+
+pub use door::{Door, Knock, Successor};
+pub use offer::{Terms, identity};
+pub use takeover::Takeover;
