@@ -235,3 +235,5 @@ pub const NEGLIGIBLE_BYTES: usize = 4 * KIB;
 /// A client has stalled once the server has waited this long for it to move so many bytes.
 pub const STALL_MS: u64 = 1000;
 pub const LEAST_PROGRESS_BYTES: usize = 1000;
+/// How long a reader at that pace takes for what its kernel holds by default.
+pub const MOST_READING_MS: u64 = 128_000;

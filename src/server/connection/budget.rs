@@ -78,9 +78,10 @@ impl Budget {
         self.used() < self.budgets.buffer_bytes / 4
     }
 
+    /// Beyond this, slices are small enough to slow everyone.
     #[inline]
-    pub fn is_exceeded(&self) -> bool {
-        self.staying_bytes() > self.budgets.buffer_bytes
+    pub fn is_short(&self) -> bool {
+        self.staying_bytes() > self.budgets.buffer_bytes / 8 * 7
     }
 
     /// The most input that one connection may send ahead while it does not read.
@@ -101,6 +102,11 @@ impl Budget {
     pub fn cache_bytes(&self) -> usize {
         let held = self.held.buffer_bytes + self.held.unread_bytes + self.held.other_bytes;
         self.left_by(self.budgets.idle_connection_bytes).saturating_sub(held + held / 4)
+    }
+
+    /// Whether they have taken three quarters of the container.
+    pub fn is_crowding_out_the_cache(&self) -> bool {
+        self.cache_bytes() < self.budgets.capacity_bytes / 4
     }
 
     /// What they would leave of it if all of them stalled.

@@ -242,7 +242,7 @@ impl<T: Transport> Connection<T> {
 
     fn measure(&mut self) {
         let taken_bytes = self.link.measure();
-        self.progress.note_moved(taken_bytes);
+        self.progress.note_delivered(taken_bytes);
         if taken_bytes > 0 {
             self.silent_sweeps = 0;
         }

@@ -26,6 +26,11 @@ impl<T: Transport> Connection<T> {
         self.progress.has_stalled() && self.holds_memory()
     }
 
+    /// Whether it is owed replies, and may be reading earlier ones unseen.
+    pub fn may_be_reading(&self) -> bool {
+        self.progress.may_be_reading() && (self.link.is_queueing() || !self.has_sent_all())
+    }
+
     pub(super) fn is_silent(&self) -> bool {
         u64::from(self.silent_sweeps) * SWEEP_INTERVAL_MS > STALL_MS
     }

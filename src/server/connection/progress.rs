@@ -1,15 +1,15 @@
 //! Whether a client that the server waits for has stalled.
 
-use crate::limits::{LEAST_PROGRESS_BYTES, STALL_MS, SWEEP_INTERVAL_MS};
+use crate::limits::{LEAST_PROGRESS_BYTES, MOST_READING_MS, STALL_MS, SWEEP_INTERVAL_MS};
 
 #[derive(Default)]
 pub struct Progress {
     /// Both since it last made progress.
     moved_bytes: usize,
     waited_ms: u64,
-    /// A slow reader's kernel asks for more only in steps, which can be many seconds apart. So one
-    /// that has come back after a gap gets twice as long, if the step made up for the gap.
-    grace_ms: u64,
+    /// How long it may still be reading what its kernel has taken. That asks for more only in steps
+    /// of 64 KiB or more, so until then a slow reader cannot be told from one that has stalled.
+    reading_ms: u64,
 }
 
 impl Progress {
@@ -17,14 +17,19 @@ impl Progress {
     pub fn note_moved(&mut self, bytes: usize) {
         self.moved_bytes += bytes;
         if self.moved_bytes >= LEAST_PROGRESS_BYTES {
-            let earned_ms = (self.moved_bytes / LEAST_PROGRESS_BYTES) as u64 * STALL_MS;
-            self.grace_ms = self.grace_ms.max(earned_ms.min(2 * self.waited_ms));
             self.start_anew();
         }
     }
 
+    pub fn note_delivered(&mut self, bytes: usize) {
+        let ms = bytes as u64 * STALL_MS / LEAST_PROGRESS_BYTES as u64;
+        self.reading_ms = MOST_READING_MS.min(self.reading_ms + ms);
+        self.note_moved(bytes);
+    }
+
     pub fn note_sweep(&mut self) {
         self.waited_ms += SWEEP_INTERVAL_MS;
+        self.reading_ms = self.reading_ms.saturating_sub(SWEEP_INTERVAL_MS);
     }
 
     /// The server does not wait for it.
@@ -35,6 +40,10 @@ impl Progress {
 
     pub fn has_stalled(&self) -> bool {
         // The first sweep may have come at once.
-        self.waited_ms > STALL_MS.max(self.grace_ms) + SWEEP_INTERVAL_MS
+        self.waited_ms > STALL_MS + SWEEP_INTERVAL_MS
+    }
+
+    pub fn may_be_reading(&self) -> bool {
+        self.reading_ms > 0
     }
 }

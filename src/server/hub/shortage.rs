@@ -90,7 +90,7 @@ impl<T: Transport> Hub<T> {
 
     #[inline]
     fn is_short(&self) -> bool {
-        self.budget.is_exceeded()
+        self.budget.is_short()
             || self.is_short_for_values()
             || self.shortage.is_waited_for(Need::ReadAhead)
     }
@@ -168,10 +168,19 @@ impl<T: Transport> Hub<T> {
         let for_input = self.shortage.is_waited_for(Need::ReadAhead);
         let (Entry { connection, awaits, need, .. }, service) =
             (&mut self.entries[id], &mut self.service);
-        self.work += 1 + MEASURING_WORK * u64::from(connection.measure_if_queueing());
+        self.work += 1;
+        // One that may be reading is spared, unless that would cost the others the cache or their uploads.
+        let is_urgent = self.budget.is_crowding_out_the_cache()
+            || (for_values && connection.is_uploading())
+            || (service.store.do_readers_keep_too_much()
+                && connection.sends_what_is_gone(&service.store));
+        if connection.may_be_reading() && !is_urgent {
+            return;
+        }
+        self.work += MEASURING_WORK * u64::from(connection.measure_if_queueing());
         let holds_an_upload = for_values && connection.is_uploading();
         let holds_a_value = for_values && connection.sends_what_is_gone(&service.store);
-        let holds_buffers = (self.budget.is_exceeded()
+        let holds_buffers = (self.budget.is_short()
             && connection.buffer_bytes() > NEGLIGIBLE_BYTES)
             || (for_input && need.is_none() && connection.is_reading_ahead());
         if *awaits == Next::Turn || !connection.has_stalled() {

@@ -69,17 +69,16 @@ fn a_kilobyte_a_second_is_progress_and_a_trickle_is_none() {
 }
 
 #[test]
-fn a_reader_whose_kernel_asks_for_more_in_steps_is_known_to_be_slow() {
+fn a_reader_has_a_second_for_each_kilobyte_that_its_kernel_has_taken() {
     let mut world = World::new("--buffer-memory 2");
     store(&mut world, "small", 15_000);
     let reader = stalled_reader(&mut world, &b"get small\r\n".repeat(1000));
-    world.wait_ms(3000);
     for _ in 0..3 {
-        world.receive(&reader, 64 * KIB);
-        keep_short(&mut world, 3000);
+        world.receive(&reader, 6000);
+        keep_short(&mut world, 5900);
         assert!(!reader.is_closed());
     }
-    keep_short(&mut world, 5000);
+    keep_short(&mut world, 1000);
     assert!(reader.is_closed());
 }
 

@@ -244,7 +244,7 @@ fn the_buffers_stay_within_their_budget_whatever_the_number_of_clients() {
     }
     world.wait_for_stalls();
     assert!(world.hub.service.traffic.buffer_bytes <= 8 * MIB);
-    assert!((400..500).contains(&world.hub.service.traffic.stalled_kicks));
+    assert!((500..550).contains(&world.hub.service.traffic.stalled_kicks));
 }
 
 #[test]
