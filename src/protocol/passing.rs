@@ -1,4 +1,4 @@
-//! A parser's state as it passes to another server. docs/handover-format.md has the bytes.
+//! A parser's state as it passes to another server. docs/formats.md has the bytes.
 
 use super::dialect::Protocol;
 use super::request::GetForm;

@@ -1,4 +1,4 @@
-//! A connection as it passes to another server. docs/handover-format.md has the bytes.
+//! A connection as it passes to another server. docs/formats.md has the bytes.
 
 use std::collections::VecDeque;
 

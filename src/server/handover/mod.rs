@@ -1,6 +1,6 @@
 //! `--handover`: one server passes its sockets, connections and items to the next.
 //!
-//! docs/handover-format.md has the steps and the bytes.
+//! docs/formats.md has the steps and the bytes.
 
 mod channel;
 mod door;

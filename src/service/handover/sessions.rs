@@ -1,4 +1,4 @@
-//! A session as it passes to another server. docs/handover-format.md has the bytes.
+//! A session as it passes to another server. docs/formats.md has the bytes.
 
 use crate::common::fields::{Fields, PushField};
 use crate::config::Login;

@@ -1,4 +1,4 @@
-//! The whole store as a file, for a warm restart. docs/restarts.md has the format.
+//! The whole store as a file, for a warm restart. docs/formats.md has the format.
 //!
 //! Only `items` knows how the store keeps and ranks an item.
 
