@@ -42,6 +42,8 @@ pub enum Rare {
     ShardRebuilt,
     ShardDropped,
     ItemMoved,
+    PageOverdrawn,
+    AgeCutBack,
     HeldChunkMoved,
     ValueOutlivesItem,
     FlushSparesChunks,

@@ -15,8 +15,8 @@ Usage: ebbcache [OPTION...] [HOST PORT]
 
 A memcached-compatible cache server for one core.
 
-No item is evicted until a quarter of -m has been stored since its last use,
-unless nearly all are that fresh. None is served after its time.
+No item is evicted until new data of a quarter of -m has come since its last
+use, unless nearly all are that fresh. None is served after its time.
 
 The command line overrides the file of --config, and that overrides the
 options in EBBCACHE_OPTIONS.

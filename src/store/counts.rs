@@ -88,7 +88,7 @@ pub struct Census {
     pub bytes: usize,
     /// The items for which each slot size is the narrowest.
     pub by_fitting_size: [usize; ITEM_SIZES],
-    /// Of the slots that large values have beside their chunks.
+    /// The memory of the slots that large values have beside their chunks.
     pub large_slot_bytes: usize,
     /// The items and bytes of each class.
     classes: [(usize, usize); CLASSES],
@@ -133,7 +133,7 @@ impl Census {
         change(&mut self.sizes[size_bucket(bytes)], 1);
     }
 
-    /// Its items and their bytes.
+    /// A class's items and their bytes.
     pub fn of(&self, class: Class) -> (usize, usize) {
         self.classes[class.index()]
     }

@@ -51,19 +51,19 @@ use wheel::Wheel;
 
 #[derive(Clone, Debug)]
 pub struct Settings {
-    /// For items, index, wheel and eviction data together.
+    /// The limit for items, index, wheel and eviction data together.
     pub memory_bytes: usize,
-    /// At most half of `memory_bytes`.
+    /// The largest item. It is at most half of `memory_bytes`.
     pub item_limit_bytes: usize,
     pub evicts: bool,
     pub uses_cas: bool,
     /// How much of the memory [`Store::fault_in`] makes resident, so that growth takes no page faults.
     pub fault_in_bytes: usize,
-    /// For that part only, as faulting a huge page in can take milliseconds.
+    /// Gives that part huge pages, and no other, as faulting one in can take milliseconds.
     pub huge_pages: bool,
     /// Makes hashing and eviction repeatable, for tests.
     pub seed: Option<u64>,
-    /// At most three quarters of `memory_bytes` together.
+    /// They take at most three quarters of `memory_bytes` together.
     pub reserves: Vec<Reserve>,
 }
 
@@ -94,7 +94,7 @@ pub struct Key<'a> {
 }
 
 impl Key<'_> {
-    /// Seeded, so clients cannot choose it.
+    /// A hash with a secret seed, so clients cannot choose it.
     #[inline]
     pub fn hash(&self) -> u32 {
         self.hash.low()
@@ -104,7 +104,7 @@ impl Key<'_> {
 /// A value to store.
 #[derive(Clone, Copy)]
 pub struct Data<'a> {
-    /// Has received all that it expected.
+    /// Its first part, in chunks, which has received all that it expected.
     pub start: Option<&'a Incoming>,
     /// The rest. After a start of unknown length, only a few bytes.
     pub end: &'a [u8],
@@ -201,7 +201,7 @@ impl Store {
         least.max(scale().least_memlimit_bytes)
     }
 
-    /// What no longer fits is evicted and given back by [`Store::maintain`].
+    /// Sets the limit. What no longer fits is evicted and given back by [`Store::maintain`].
     pub fn set_memory_limit(&mut self, memory_bytes: usize) -> io::Result<()> {
         let mapped_bytes = memory_bytes + self.leeway_bytes(memory_bytes);
         self.memory.grow_to(mapped_bytes)?;
@@ -277,6 +277,7 @@ impl Store {
         })
     }
 
+    #[inline(always)]
     fn hash_of(&self, handle: Handle) -> Hash {
         self.hasher.hash(self.memory.item(handle).key())
     }

@@ -30,7 +30,7 @@ impl Preview {
 }
 
 impl Store {
-    /// Call it once all keys are added.
+    /// Starts loading the batch's items. Call it once all keys are added.
     #[inline(never)]
     pub fn begin_preview(&self, preview: &mut Preview) {
         let Preview { hashes, handles } = preview;
@@ -49,7 +49,7 @@ impl Store {
         (0..PREVIEW_LEAD_REQUESTS).for_each(|position| self.prefetch_whole(preview, position));
     }
 
-    /// Call it before the operation at each position of the batch.
+    /// Starts loading a later item whole. Call it before the operation at each position.
     #[inline(always)]
     pub fn advance_preview(&self, preview: &Preview, position: usize) {
         self.prefetch_whole(preview, position + PREVIEW_LEAD_REQUESTS);

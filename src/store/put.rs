@@ -145,6 +145,7 @@ impl Store {
 
     /// Moves the clock for a write of `bytes` that makes an item of this layout. The census has
     /// neither that item nor the one that it replaces.
+    #[inline(always)]
     pub(super) fn note_stored(&mut self, bytes: usize, layout: &Layout) {
         let extent = Extent {
             item_bytes: self.census.bytes + layout.size_bytes(),

@@ -36,7 +36,7 @@ impl Store {
         (!item.deadline().has_passed(self.now)).then_some(item)
     }
 
-    /// With a new deadline, it counts as a touch.
+    /// Reads an item. With a new deadline, that counts as a touch.
     #[inline(always)]
     pub fn get(&mut self, key: Key, new_deadline: Option<Deadline>) -> Option<Handle> {
         let Some(handle) = self.find(key) else {

@@ -141,6 +141,7 @@ impl Store {
                 && self.settings.evicts
                 && self.has_room_for(slots, OVERDRAFT_PAGES)
             {
+                probe::meet(Rare::PageOverdrawn);
                 break;
             } else if !self.reclaim(need, Pace::Now) {
                 return false;

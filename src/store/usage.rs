@@ -8,7 +8,7 @@ use super::{Class, Store};
 /// One class's memory. A large value counts whole in its class, with the slot that holds its key.
 pub struct ClassUsage {
     pub pages: usize,
-    /// Of the widest slots in use. Large values are counted in units of the smallest chunk.
+    /// The widest slots in use. Large values are counted in units of the smallest chunk.
     pub slot_bytes: usize,
     pub used_slots: usize,
     pub free_slots: usize,
@@ -43,7 +43,7 @@ impl Store {
         self.evictor.ages.grown_bytes()
     }
 
-    /// For how long an unused item is safe from eviction, at the present rate of writes.
+    /// For how long an unused item is safe from eviction, at the present rate of growth.
     pub fn fresh_secs(&self) -> u64 {
         self.evictor.ages.fresh_secs(self.evictor.reserves.open_bytes(), self.now)
     }

@@ -146,7 +146,7 @@ impl Wheel {
         Some((level, self.occupied[level].trailing_zeros() as usize))
     }
 
-    /// At the front, so that items which expire now do not wait behind a long cascade.
+    /// Puts a slot's strips first, so that items which expire now do not wait behind a long cascade.
     fn splice_onto_due(&mut self, head: Node) {
         let (first, last) = (self.link(head, NEXT), self.link(head, PREVIOUS));
         if first != head {

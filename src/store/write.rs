@@ -41,7 +41,7 @@ pub struct Delete {
     pub invalidates: bool,
     /// Keep the item, with an empty value and these flags.
     pub empties: Option<u32>,
-    /// For an item that is kept.
+    /// The new deadline of an item that is kept.
     pub new_deadline: Option<Deadline>,
 }
 
@@ -69,7 +69,7 @@ impl Store {
         self.write_data(key, Data { start: None, end: value }, write)
     }
 
-    /// The conditions are judged now, however long the value took to arrive.
+    /// Stores a value. Its conditions are judged now, however long the value took to arrive.
     #[inline]
     pub fn write_data(&mut self, key: Key, value: Data, write: &Write) -> Result<Handle, Refusal> {
         if value.len() > self.max_value_bytes(key.bytes.len(), write.flags) {
@@ -118,7 +118,7 @@ impl Store {
         refusal
     }
 
-    /// For a write that [outdates](Write::outdates) the value and has failed, once it has ended.
+    /// Removes the old value after a write that [outdates](Write::outdates) it has failed and ended.
     #[cold]
     pub fn drop_outdated(&mut self, key: Key) {
         probe::note(|| Event::DropsOutdated);

@@ -241,13 +241,13 @@ impl World {
         World { hub, now, turns: 0, longest_turn: 0, budgets: config.budgets, distant: Vec::new() }
     }
 
-    /// Saves the store, and loads it into a new server. Returns the items that were left out.
-    pub fn restart(&mut self, config: &Config) -> u64 {
-        let settings = self.hub.service.store.settings().clone();
-        let new_store = || Store::new(settings.clone(), self.now).unwrap();
+    /// Saves the store, and loads it into a new server at a later time. Returns the items that were
+    /// left out.
+    pub fn restart(&mut self, config: &Config, later: Now) -> u64 {
+        let new_store = || Store::new(config.store.clone(), later).unwrap();
         let (mut store, mut file) = (new_store(), Vec::new());
         let mut old = std::mem::replace(&mut self.hub, new_hub(config, new_store())).service.store;
-        old.set_time(self.now);
+        old.set_time(std::mem::replace(&mut self.now, later));
         old.save(&mut file).unwrap();
         let loaded = store.load(&file[..]).unwrap();
         self.hub = new_hub(config, store);

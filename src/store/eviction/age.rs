@@ -4,7 +4,7 @@
 //! follows the high-water mark of the items' bytes, which each eviction lowers. The mark stays
 //! within a quarter of the memory above them, or a cache that was emptied would fill without ages.
 
-use crate::common::probe::scale;
+use crate::common::probe::{self, Rare, scale};
 use crate::common::time::Now;
 use crate::limits::MAX_RELATIVE_EXPTIME_SECS;
 use crate::store::memory::header::EPOCH_BITS;
@@ -93,7 +93,10 @@ impl Ages {
     #[inline(always)]
     pub fn cut_back(&self, epoch: u16) -> Option<u16> {
         let most = 2 * round_epochs();
-        (self.since(epoch) > most).then(|| self.epoch_before(most))
+        (self.since(epoch) > most).then(|| {
+            probe::meet(Rare::AgeCutBack);
+            self.epoch_before(most)
+        })
     }
 
     /// Whether an item that has been idle for so long has lain unused through a whole lull.
@@ -127,9 +130,7 @@ impl Ages {
         if self.bytes_this_epoch < epoch_bytes {
             return 0;
         }
-        let epochs = self.bytes_this_epoch / epoch_bytes;
-        self.bytes_this_epoch %= epoch_bytes;
-        self.advance(epochs, pages)
+        self.end_epochs(epoch_bytes, pages)
     }
 
     #[inline]
@@ -173,12 +174,15 @@ impl Ages {
         (secs as u64).min(MAX_RELATIVE_EXPTIME_SECS as u64)
     }
 
-    /// Ends up to `most` epochs, and returns how many. A round ends only after its last visit.
+    /// Returns how many it has ended. Until a round has had its last visit, the clock waits.
     #[cold]
-    fn advance(&mut self, most: usize, pages: usize) -> usize {
+    fn end_epochs(&mut self, epoch_bytes: usize, pages: usize) -> usize {
         let (round, place) = (round_epochs(), usize::from(self.epoch) % round_epochs());
         let rounds = if self.round.unvisited == 0 { 2 } else { 1 };
-        let epochs = most.min(rounds * round - 1 - place);
+        let bytes = self.bytes_this_epoch.min((rounds * round - place) * epoch_bytes - 1);
+        self.grown_bytes -= (self.bytes_this_epoch - bytes) as u64;
+        self.bytes_this_epoch = bytes % epoch_bytes;
+        let epochs = bytes / epoch_bytes;
         self.epoch = self.epoch.wrapping_add(epochs as u16);
         if place + epochs >= round {
             (self.round.pages, self.round.unvisited) = (pages, pages);

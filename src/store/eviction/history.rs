@@ -22,7 +22,7 @@ const MIN_BUCKETS: usize = 64;
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct Past {
     pub reads: u8,
-    /// And has not been asked for since.
+    /// It was evicted, and has not been asked for since.
     pub was_evicted: bool,
 }
 
@@ -60,7 +60,7 @@ impl History {
         self.buckets * BUCKET_BYTES
     }
 
-    /// One key for each item, as those that left longer ago say little about the present.
+    /// Sizes the table for one key per item, as keys that left longer ago say little about the present.
     pub fn fit_to(&mut self, items: usize) {
         self.wanted_buckets = (items / WAYS).clamp(MIN_BUCKETS, self.max_buckets);
         self.shrink_to(self.wanted_buckets + self.wanted_buckets / 4);
@@ -88,7 +88,7 @@ impl History {
         Past { reads: entry as u8 & MAX_READS, was_evicted: entry & EVICTED_BIT != 0 }
     }
 
-    /// For a key that it does not hold.
+    /// Remembers a key that it does not hold yet.
     #[inline]
     pub fn put(&mut self, hash: Hash, past: Past) {
         if self.buckets < self.wanted_buckets {

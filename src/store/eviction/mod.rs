@@ -12,6 +12,7 @@ mod history;
 pub mod log;
 mod odds;
 mod policy;
+mod rank;
 pub mod reserves;
 
 use std::io;
@@ -31,14 +32,15 @@ use crate::common::time::Now;
 use crate::limits::{EVICTION_SAMPLES, EVICTION_VICTIMS, SAMPLES_AHEAD};
 pub use age::Extent;
 use age::{Ages, FRESH_EPOCHS};
-use odds::{Waits, overdue_wait};
 use policy::Policy;
+use rank::DOUBLING;
+pub use rank::Rank;
 use reserves::Reserves;
 
 /// Slots in a row that are looked at when two of them deserve to go.
 const BLOCK_SLOTS: usize = 8;
 const MAX_CANDIDATES: usize = EVICTION_VICTIMS * BLOCK_SLOTS;
-/// Of a first draw, those that are any item with the same odds. The others are picked by memory.
+/// So many samples of a survey are any item with the same odds. The others are picked by memory.
 const EVEN_SAMPLES: usize = EVICTION_SAMPLES * 7 / 8;
 /// So many further draws by memory without an old item show that nearly everything is fresh. Were
 /// a tenth of the memory old, that would happen once in a trillion times.
@@ -46,62 +48,12 @@ const DRAWS_FOR_PROOF: usize = 4;
 /// At least one sample in this many is of the whole store.
 const SAMPLES_PER_SURVEY: u8 = 8;
 
-/// What doubling an old item's uselessness adds to its rank.
-const DOUBLING: u32 = 1 << (f32::MANTISSA_DIGITS - 1);
 /// The victims of a sample lie this close to its highest. Where most items are useful, they are few.
 const VICTIMS_WITHIN: u32 = DOUBLING / 8;
 /// A slot size makes its own room while its victims lie this close to those of the whole store.
 const OWN_VICTIMS_WITHIN: u32 = 2 * DOUBLING;
 /// A value with chunks of this size or more is large: its room could cost hundreds of small items.
 const LARGE_CHUNK: SlotSize = SlotSize::CHUNKS[1];
-
-/// The highest goes first.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Rank(u32);
-
-impl Rank {
-    const KEPT: Rank = Rank(0);
-    /// From here up, fresh items by the time since their use.
-    pub const FRESH: Rank = Rank(1);
-    /// From here up, fresh items that have lain unused through a lull.
-    const DORMANT: Rank = Rank(1 << 30);
-    /// From here up, the others by the bits of their uselessness.
-    pub const OLD: Rank = Rank(1 << 31);
-    /// A hit in 150 turnovers. From here up, a close choice would cost time and gain nothing.
-    const WORTHLESS: Rank = Rank(Rank::OLD.0 | 10_000f32.to_bits());
-    pub const EXPIRED: Rank = Rank(u32::MAX);
-
-    /// The rank of a live item that nothing protects.
-    #[inline(always)]
-    fn of(item: &Item, ages: &Ages, waits: &Waits, now: Now) -> Rank {
-        let (age, idle_secs) = (ages.since(item.epoch()), item.idle_secs(now));
-        let last_use = (age as u32) << 24 | idle_secs as u32;
-        Rank(match (age <= FRESH_EPOCHS, ages.is_dormant(idle_secs, now)) {
-            (true, false) => Rank::FRESH.0 + last_use,
-            (true, true) => Rank::DORMANT.0 + last_use,
-            (false, false) => Rank::OLD.0 | waits.of(item.reads(), age).to_bits(),
-            (false, true) => Rank::OLD.0 | overdue_wait(age).to_bits(),
-        })
-    }
-
-    pub fn is_fresh(self) -> bool {
-        self < Rank::OLD
-    }
-
-    /// Whether evicting such an item shows that the cache is too small.
-    pub fn is_alarming(self) -> bool {
-        self < Rank::DORMANT
-    }
-
-    /// The least that goes along with a live item of this rank. No fresh one goes with an old one.
-    fn less(self, margin: u32) -> Rank {
-        match self {
-            _ if self.is_alarming() => Rank::FRESH,
-            _ if self.is_fresh() => Rank::DORMANT,
-            _ => Rank(self.0 - margin).max(Rank::OLD),
-        }
-    }
-}
 
 /// What room is being made for, and at whose cost.
 #[derive(Clone, Copy)]
@@ -115,13 +67,17 @@ pub struct Need {
 }
 
 impl Need {
-    /// For so many slots of each size, the largest chunks first.
+    /// The need for so many slots of each size, the largest chunks first.
     pub fn of(slots: &[(SlotSize, usize)], least: Rank) -> Need {
         let first = slots.iter().find(|(_, count)| *count > 0).map(|&(size, _)| size);
         let has_own_victims =
             |size: &SlotSize| !size.holds_chunks() || size.bytes() >= LARGE_CHUNK.bytes();
         let size = first.filter(has_own_victims).filter(|_| least < Rank::EXPIRED);
         Need { size, least, spared: Handle::NONE }
+    }
+
+    fn is_large(&self) -> bool {
+        self.size.is_some_and(SlotSize::holds_chunks)
     }
 }
 
@@ -155,7 +111,7 @@ pub struct Evictor {
     bar: Rank,
     /// A running mean of the highest old rank in samples of the whole store.
     usual_highest: Rank,
-    /// The same of the rank that an eighth of the items reach. A large value needs many victims.
+    /// A running mean of the rank that an eighth of the items reach. A large value needs that many.
     usual_high: Rank,
     samples_until_survey: u8,
     /// The last survey met no old item, and none has come since.
@@ -307,8 +263,8 @@ impl Evictor {
         let sample = memory.random_items(among, &mut self.random, work);
         self.add_ranks(&mut ranks, &sample, memory, need, now);
         self.prefetched = 0;
-        let least = if let Among::Size(size) = among {
-            let usual = if size.holds_chunks() { self.usual_high } else { self.usual_highest };
+        let least = if let Among::Size(_) = among {
+            let usual = if need.is_large() { self.usual_high } else { self.usual_highest };
             let least = usual.less(OWN_VICTIMS_WITHIN);
             if ranks.highest < least {
                 self.samples_until_survey = 0;
@@ -409,13 +365,18 @@ impl Evictor {
             return Rank::KEPT;
         }
         let rank = Rank::of(&item, &self.ages, &self.policy.waits, now);
+        if item.has(Mark::Chained) { self.rank_beside_small(rank, &item, need) } else { rank }
+    }
+
+    /// An old large value is kept for the next one, unless it is clearly worse than the others.
+    #[inline(never)]
+    fn rank_beside_small(&self, rank: Rank, item: &Item, need: &Need) -> Rank {
         if rank.is_fresh()
+            || need.is_large()
             || item.layout().chained_bytes < chunk_capacity(LARGE_CHUNK)
-            || need.size.is_some_and(SlotSize::holds_chunks)
         {
             return rank;
         }
-        // An old large value is kept for the next one, unless it is clearly worse than the others.
         match rank.less(OWN_VICTIMS_WITHIN) {
             lower if lower < self.usual_high => lower.min(Rank(Rank::WORTHLESS.0 - 1)),
             lower => lower,

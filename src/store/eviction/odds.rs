@@ -110,7 +110,7 @@ fn assumed_rate(reads: usize, age: usize, unread: Unread) -> f32 {
 
 #[derive(Default)]
 pub struct Odds {
-    /// In this epoch.
+    /// The hits and the samples of this epoch.
     pub new_hits: ByKind<u64>,
     pub new_samples: ByKind<u64>,
     hits: ByKind<f32>,

@@ -36,12 +36,12 @@ impl Policy {
         Ok(Policy { history: History::new(limit_bytes)?, odds, waits })
     }
 
-    /// With no benefit of the doubt for unread items.
+    /// The waits, with no benefit of the doubt for unread items.
     pub fn waits_at_rest(&self, census: &Census) -> Waits {
         self.odds.waits(census.items, Unread::AreTakenAsSeen)
     }
 
-    /// For an item that was picked with the same odds as any other.
+    /// Counts an item that was picked with the same odds as any other.
     #[inline(always)]
     pub fn note_sample(&mut self, item: &Item, age: usize) {
         *self.odds.new_samples.of(Kind::of(item.reads(), age)) += 1;

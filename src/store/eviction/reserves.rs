@@ -15,7 +15,7 @@ pub struct Reserve {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum ReserveSize {
     Bytes(usize),
-    /// Of the memory limit, from 0 to 1.
+    /// A share of the memory limit, from 0 to 1.
     Share(f64),
 }
 

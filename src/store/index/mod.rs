@@ -18,7 +18,7 @@ use crate::store::memory::prefetch::{prefetch, prefetch_burst};
 use hashing::Hash;
 use table::{Packing, Shard, Table, Workbench};
 
-/// Each takes a shard from the start.
+/// Tables are few, as each takes a shard from the start.
 const MAX_TABLES: usize = 256;
 
 /// The cost of mapping or unmapping a shard.
@@ -32,10 +32,10 @@ fn shard_bytes() -> usize {
 }
 
 pub struct Index {
-    /// A power of two of them.
+    /// Their number is a power of two.
     tables: Box<[Table]>,
     len: usize,
-    /// In the tables, beyond the first of each.
+    /// The shards in the tables, beyond the first of each.
     added_shards: usize,
     bytes: usize,
     packing: Packing,
@@ -80,7 +80,7 @@ impl Index {
         self.len
     }
 
-    /// From here on, it spends time to save memory.
+    /// Packs shards tightly from here on, which spends time to save memory.
     pub fn tighten(&mut self) {
         self.packing = Packing::tight();
     }
@@ -105,7 +105,7 @@ impl Index {
         self.shard(hash).place.lines(hash.low()).into_iter().for_each(prefetch);
     }
 
-    /// The same for a batch. In one loop, each prefetch would wait for its shard to be found.
+    /// Prefetches for a batch. In one loop, each prefetch would wait for its shard to be found.
     #[inline(always)]
     pub fn prefetch_all(&self, hashes: &ArrayVec<Hash, LOOK_AHEAD_REQUESTS>) {
         let mut places = ArrayVec::<_, LOOK_AHEAD_REQUESTS>::new();
@@ -174,7 +174,7 @@ impl Index {
         }
     }
 
-    /// Then [`Index::shrink`] frees a shard at once.
+    /// Whether [`Index::shrink`] would free a shard at once.
     pub fn has_retired_shards(&self) -> bool {
         !self.retired.is_empty()
     }

@@ -28,7 +28,7 @@ pub struct Packing {
 }
 
 impl Packing {
-    /// While memory is plentiful: probes are short, and a full shard gives half of its entries away.
+    /// The packing while memory is plentiful: probes are short, and a full shard gives half away.
     pub fn loose() -> Packing {
         let entries = scale().shard_entries;
         Packing {
@@ -39,7 +39,7 @@ impl Packing {
         }
     }
 
-    /// Once it is not. Any fuller, and tombstones would call for a rebuild too often.
+    /// The packing of a full cache. Any fuller, and tombstones would call for a rebuild too often.
     #[inline]
     pub fn tight() -> Packing {
         let entries = scale().shard_entries;
@@ -59,7 +59,7 @@ pub struct Workbench {
     pub work: u64,
 }
 
-/// In one cache line, as a large index has too many to keep in the cache.
+/// A small map. It fits one cache line, as a large index has too many to keep in the cache.
 #[repr(align(64))]
 pub struct Shard {
     pub map: Map,
@@ -207,7 +207,7 @@ impl Table {
         end
     }
 
-    /// Among the first `count`.
+    /// Finds a shard with room among the first `count`.
     fn roomy_shard(&mut self, count: usize, packing: &Packing) -> Option<usize> {
         let start = self.last_roomy.min(count);
         let is_roomy = |&id: &usize| self.shards[id].map.len() < packing.roomy_below;

@@ -80,7 +80,7 @@ impl Memory {
         self.arena.prefetch(self.offset(handle));
     }
 
-    /// The header of each, and a key of usual length.
+    /// Starts loading the header of each item, and a key of usual length.
     #[inline(always)]
     pub fn prefetch_keys(&self, handles: impl Iterator<Item = Handle>) {
         let starts = handles.map(|handle| self.offset(handle));
@@ -98,7 +98,7 @@ impl Memory {
         }
     }
 
-    /// What [`Memory::taken_around`] will look at.
+    /// Starts loading what [`Memory::taken_around`] will look at.
     #[inline]
     pub fn prefetch_around(&self, handle: Handle, slots: usize) {
         let first = handle.0 & !(slots as u32 - 1);
@@ -110,7 +110,7 @@ impl Memory {
         Strip((self.offset(handle) / STRIP_BYTES) as u32)
     }
 
-    /// None, if its page holds chunks or is not in use.
+    /// The items that start in a strip: none, if its page holds chunks or is not in use.
     pub fn items_in(&self, strip: Strip) -> impl Iterator<Item = Handle> {
         let offset = strip.0 as usize * STRIP_BYTES;
         let (page, start) = ((offset / PAGE_BYTES) as u32, offset % PAGE_BYTES);

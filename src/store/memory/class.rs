@@ -32,7 +32,7 @@ const CLASS_BY_SIZE: [u8; 256] = {
 pub struct Class(u8);
 
 impl Class {
-    /// That of every value with chunks.
+    /// The class of every value with chunks.
     pub const LARGE: Class = Class(ITEM_CLASSES as u8);
 
     #[inline]
@@ -53,7 +53,7 @@ impl Class {
         self.index() + 1
     }
 
-    /// Of its widest slots, or of the smallest chunk.
+    /// The size of its widest slots, or of the smallest chunk.
     pub fn slot_bytes(self) -> usize {
         SlotSize::at(widest_size_index(self.index())).bytes()
     }

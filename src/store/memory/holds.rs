@@ -9,7 +9,7 @@ use super::handle::Handle;
 use super::pages::{Held, Memory};
 use crate::common::probe::{self, Rare};
 
-/// Its owner owes [`Memory::let_go`].
+/// Keeps a chunk, and those after it. Its owner owes [`Memory::let_go`].
 pub struct Hold(u32);
 
 impl Memory {
@@ -27,7 +27,7 @@ impl Memory {
         self.holds[hold.0 as usize].chunk
     }
 
-    /// Grows by what is put at the front of the chunk.
+    /// The bytes that were put at the front of the chunk since it is held.
     #[inline]
     pub fn prepended(&self, hold: &Hold) -> usize {
         self.holds[hold.0 as usize].prepended as usize
@@ -55,7 +55,7 @@ impl Memory {
         self.field(chunk, STATE) & IN_FLIGHT != 0
     }
 
-    /// For a chunk that is not so yet.
+    /// Changes whether a chunk is in flight. It must be in the other state.
     pub fn set_in_flight(&mut self, chunk: Handle, is_in_flight: bool) {
         self.set_field(chunk, STATE, self.field(chunk, STATE) ^ IN_FLIGHT);
         match is_in_flight {

@@ -41,7 +41,7 @@ pub fn chunks_for(mut len: usize) -> [(SlotSize, usize); SlotSize::CHUNKS.len()]
 pub struct Layout {
     pub slot_size: SlotSize,
     pub chained_bytes: usize,
-    /// Of its slot.
+    /// The part of its slot that is used.
     pub used_bytes: usize,
 }
 
@@ -53,7 +53,7 @@ impl Memory {
         self.layout_around(key_len, chained, value_len - chained, flags)
     }
 
-    /// For a value that is already split.
+    /// The layout of a value that is already split.
     #[inline]
     pub fn layout_around(
         &self,
@@ -70,7 +70,7 @@ impl Memory {
 }
 
 impl Layout {
-    /// The same in a slot of another size, if it fits.
+    /// This layout in a slot of another size, if it fits.
     #[inline]
     pub fn in_slot_of(self, size: SlotSize) -> Option<Layout> {
         let slack = size.bytes().wrapping_sub(self.used_bytes);
@@ -157,7 +157,7 @@ impl<'a> Item<'a> {
         Layout { slot_size: self.slot_size, chained_bytes, used_bytes: self.used_bytes() }
     }
 
-    /// Of its slot.
+    /// The part of its slot that is used.
     #[inline]
     fn used_bytes(&self) -> usize {
         self.slot.len() - self.header.slack()

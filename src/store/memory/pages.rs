@@ -24,7 +24,7 @@ struct Page {
     first_free: u16,
     /// Where the page stands in its shelf.
     position: u32,
-    /// For the owner of a slot that is the whole page.
+    /// The header of a chunk that is the whole page.
     words: [u32; 5],
 }
 
@@ -49,7 +49,7 @@ pub struct Memory {
     pub(super) arena: Arena,
     numbering: Numbering,
     pub plan: Plan,
-    /// Each page's. Every access needs it, so it has a small table of its own.
+    /// Each page's slot size. Every access needs it, so it has a small table of its own.
     sizes: Vec<SlotSize>,
     pages: Vec<Page>,
     shelves: [Shelf; SLOT_SIZES],
@@ -66,12 +66,12 @@ pub struct Memory {
     /// How much of the page after those is resident.
     faulted_ahead_bytes: usize,
     pub(super) holds: Slab<Held>,
-    /// In chunks that belong to no item.
+    /// The memory of the chunks that belong to no item.
     pub(super) in_flight_bytes: usize,
 }
 
 impl Memory {
-    /// It cannot grow beyond what a store with this limit needs, or 128 GiB if that is more.
+    /// Maps the memory. It cannot grow beyond what this limit needs, or 128 GiB if that is more.
     pub fn new(limit_bytes: usize) -> io::Result<Memory> {
         let numbering = Numbering::reaching(limit_bytes);
         Ok(Memory {
@@ -170,8 +170,8 @@ impl Memory {
         &self.sizes_in_use
     }
 
-    /// For any handle that ever named a slot.
-    #[inline]
+    /// Whether an item lies there now. It takes any handle that ever named a slot.
+    #[inline(always)]
     pub fn holds_an_item(&self, handle: Handle) -> bool {
         let page = self.numbering.page(handle);
         self.slot_size_if_in_use(page).is_some_and(|size| !size.holds_chunks())
@@ -363,13 +363,13 @@ impl Memory {
         self.numbering.handle(page, slot)
     }
 
-    /// Holds for slots that were handed out since their page last changed slot size.
+    /// Whether a slot is in use. It must have been handed out since its page last changed size.
     #[inline]
     pub fn is_taken(&self, handle: Handle) -> bool {
         self.arena[self.offset(handle)] != 0
     }
 
-    /// Those in the aligned block of `slots`, a power of two, in which `handle` lies.
+    /// The taken slots in the aligned block of `slots`, a power of two, in which `handle` lies.
     #[inline(always)]
     pub fn taken_around(&self, handle: Handle, slots: usize) -> impl Iterator<Item = Handle> {
         let first = self.numbering.slot(handle) & !(slots - 1);
@@ -397,7 +397,7 @@ impl Memory {
         self.shelve(number, size, 0);
     }
 
-    /// With its first slots taken.
+    /// Gives a page to a slot size, with its first slots taken.
     fn shelve(&mut self, number: u32, size: SlotSize, taken: u16) {
         let position = self.pages_of(size) as u32;
         if position == 0 {

@@ -67,7 +67,7 @@ impl Memory {
         sample
     }
 
-    /// Each slot size gives its share by `weight`.
+    /// Adds `count` random slots, of which each slot size gives its share by `weight`.
     #[inline(always)]
     fn add_random_slots(
         &self,
@@ -106,7 +106,7 @@ impl Memory {
         links
     }
 
-    /// A chunk that is a whole page has its header elsewhere.
+    /// Starts loading each slot's header. A chunk that is a whole page has its own elsewhere.
     #[inline(always)]
     pub fn prefetch_headers(&self, slots: &[Handle]) {
         let shared = slots.iter().filter(|&&slot| !self.is_whole_page(slot));

@@ -52,7 +52,7 @@ const SIZE_BY_STEPS: [u8; MAX_SLOT_BYTES / STEP_BYTES + 1] = {
 pub struct SlotSize(u8);
 
 impl SlotSize {
-    /// The largest first.
+    /// The sizes of chunks, the largest first.
     pub const CHUNKS: [SlotSize; CHUNK_BYTES.len()] =
         [SlotSize::at(ITEM_SIZES), SlotSize::at(ITEM_SIZES + 1), SlotSize::at(ITEM_SIZES + 2)];
 
@@ -60,7 +60,7 @@ impl SlotSize {
         SlotSize(index as u8)
     }
 
-    /// The narrowest for an item of up to [`MAX_SLOT_BYTES`].
+    /// The narrowest size for an item of up to [`MAX_SLOT_BYTES`].
     #[inline]
     pub fn fitting(bytes: usize) -> SlotSize {
         SlotSize(SIZE_BY_STEPS[bytes.div_ceil(STEP_BYTES)])

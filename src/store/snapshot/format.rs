@@ -87,7 +87,7 @@ pub struct Preamble {
 impl Preamble {
     pub const BYTES: usize = 24;
 
-    /// With the magic and the version.
+    /// Its bytes, after those of the magic and the version.
     pub fn encode(&self) -> Vec<u8> {
         let fields = [self.unix_ms, self.last_cas, self.flush_in_ms].map(u64::to_le_bytes);
         [MAGIC, &VERSION.to_le_bytes()[..], fields.as_flattened()].concat()
@@ -116,7 +116,7 @@ pub struct Record {
 impl Record {
     pub const BYTES: usize = 31;
 
-    /// With the key and the value.
+    /// Its length with the key and the value.
     #[inline]
     pub fn whole_bytes(&self) -> usize {
         Record::BYTES + usize::from(self.key_len) + self.value_len as usize

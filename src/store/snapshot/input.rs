@@ -13,7 +13,7 @@ pub struct Input<R> {
     buffer: Vec<u8>,
     used: usize,
     filled: usize,
-    /// Of the bytes that came before those in the buffer.
+    /// The sum of the bytes that came before those in the buffer.
     sum: crc32fast::Hasher,
 }
 
@@ -78,7 +78,7 @@ impl<R: Read> Input<R> {
         Ok(())
     }
 
-    /// Of all that has been consumed.
+    /// The checksum of all that has been consumed.
     pub fn checksum(&self) -> u32 {
         let mut sum = self.sum.clone();
         sum.update(&self.buffer[..self.used]);

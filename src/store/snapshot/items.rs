@@ -9,7 +9,7 @@ use crate::store::room::slots_for;
 use crate::store::{Attributes, Handle, Item, Key, Mark, Settings, Store};
 
 const SAVED_MARKS: [(Mark, u8); 3] = [(Mark::Fetched, 1), (Mark::Stale, 2), (Mark::Won, 4)];
-/// Beside those: it is no longer fresh.
+/// Marks an item that is no longer fresh.
 pub(super) const OLD_MARK: u8 = 8;
 
 /// How long ago a record was made. None if that cannot be known.
@@ -46,7 +46,7 @@ impl Store {
         })
     }
 
-    /// From here on, the store is good only for being saved.
+    /// Frees the index, after which the store is good only for being saved.
     pub(super) fn drop_index(&mut self) {
         self.index = Index::new(0);
     }

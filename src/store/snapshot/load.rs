@@ -17,7 +17,7 @@ const BATCH_ITEMS: usize = 64;
 pub struct Loaded {
     pub items: u64,
     pub expired: u64,
-    /// For lack of memory, or being over the item limit.
+    /// The items that found no memory, or are over the item limit.
     pub left_out: u64,
     /// The clock is behind that of the save, so all that has a deadline counts as expired.
     pub is_downtime_unknown: bool,

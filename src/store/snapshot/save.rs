@@ -12,7 +12,7 @@ use crate::store::eviction::Rank;
 use crate::store::{Handle, Store};
 
 const BANDS: usize = 16;
-/// For each band. Writes end at multiples of it, which the page cache takes fastest.
+/// Each band's buffer. Writes end at multiples of it, which the page cache takes fastest.
 const BUFFER_BYTES: usize = 128 * KIB;
 /// The bands' edges come from about this many pages, and four times as many of their items.
 const SAMPLED_PAGES: usize = 1024;

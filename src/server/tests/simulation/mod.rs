@@ -24,16 +24,18 @@ use crate::store::{Reserve, ReserveSize};
 use actor::Actor;
 use model::{Model, Report};
 use pace::Pace;
-use plan::{Plan, RESERVE, pick};
-use requests::{Command, Form, Request};
+use plan::{MEMORY_BYTES, Plan, RESERVE, pick};
+use requests::{Command, Request};
 
 const STEPS: usize = 2500;
 /// What a run of seeds must have met. It names each [`Rare`](crate::common::probe::Rare) state too.
-const STATES: [&str; 19] = [
+const STATES: &[&str] = &[
     "HashesCollide",
     "ShardRebuilt",
     "ShardDropped",
     "ItemMoved",
+    "PageOverdrawn",
+    "AgeCutBack",
     "HeldChunkMoved",
     "ValueOutlivesItem",
     "FlushSparesChunks",
@@ -49,6 +51,9 @@ const STATES: [&str; 19] = [
     "evicted beyond a reserve",
     "a stop with replies unread",
     "a datagram answered",
+    "expired while down",
+    "lost to an unknown downtime",
+    "left out beside a reserve",
 ];
 
 type Counts = BTreeMap<String, usize>;
@@ -150,7 +155,11 @@ impl Simulation<'_> {
                 let [request] = &requests[..] else { continue };
                 match request.command {
                     Command::List | Command::Limit { .. } => continue,
-                    Command::Get { .. } | Command::Peek if can_overflow => continue,
+                    Command::Get { .. } | Command::Peek | Command::GetOrCreate { .. }
+                        if can_overflow =>
+                    {
+                        continue;
+                    }
                     _ => actor.plan(request.clone()),
                 }
                 actor.arrived_bytes += actor.unsent.len();
@@ -238,6 +247,9 @@ impl Simulation<'_> {
         assert!(work <= self.world.most_work(), "a turn took {work} units of work");
         self.follow_events();
         self.world.hub.service.store.recount();
+        if self.world.turns.is_multiple_of(50) {
+            self.model.check_ages(&self.world.hub.service.store);
+        }
         let would_sleep = !self.world.hub.has_turns_to_give();
         let has_values_in_flight = self.world.hub.service.store.in_flight_bytes() > 0;
         for it in self.connected.values_mut() {
@@ -266,7 +278,7 @@ impl Simulation<'_> {
     }
 
     /// Clients that have paused stay so.
-    fn stop_and_start(&mut self) {
+    fn stop(&mut self) {
         while self.udp.run.answered() < self.udp.batch.len() {
             self.serve_datagrams();
         }
@@ -289,15 +301,30 @@ impl Simulation<'_> {
             }
         }
         std::mem::take(&mut self.connected).values().for_each(|it| it.actor.check_ending());
-        let left_out = self.world.restart(&self.plan.config);
+    }
+
+    /// Starts again after some time, and perhaps with the clock set back.
+    fn restart(&mut self, memory_bytes: usize) {
+        let (now, items) = (self.world.now, self.model.keys().count());
+        let down_ms = below_one_of(&[1, 3000, 80_000], &mut self.random) as u64;
+        let mut later = now.plus_ms(self.model.wait_ms(down_ms) - now.uptime_ms);
+        if self.model.keys().count() < items {
+            self.count("expired while down");
+        }
+        if self.random.usize(..6) == 0 {
+            later.unix_ms = now.unix_ms - self.random.u64(1..=now.unix_ms.min(60_000));
+            if self.model.drop_all_with_a_deadline() {
+                self.count("lost to an unknown downtime");
+            }
+        }
+        self.plan.config.store.memory_bytes = memory_bytes;
+        let left_out = self.world.restart(&self.plan.config, later);
         EVENTS.set(Some(Vec::new()));
-        let store = &self.world.hub.service.store;
-        let is_there = |key: &str| store.peek(store.key(key.as_bytes())).is_some();
-        let gone: Vec<_> = self.model.keys().filter(|key| !is_there(key)).cloned().collect();
-        assert!(gone.len() as u64 <= left_out, "{gone:?} were lost in a restart");
-        gone.iter().for_each(|key| _ = self.model.remove(key));
-        assert_eq!(store.census().items, self.model.keys().count());
-        self.model.restart(store.stored_bytes(), |key| store.is_fresh(key.as_bytes()));
+        assert!(left_out == 0 || self.plan.config.store.evicts, "a restart under -M lost items");
+        self.model.restart(&self.world.hub.service.store, left_out);
+        if left_out > 0 && self.model.keys().any(|key| self.model.is_surely_reserved(key)) {
+            self.count("left out beside a reserve");
+        }
     }
 
     fn run(mut self) {
@@ -307,7 +334,11 @@ impl Simulation<'_> {
             }
             (0..self.random.usize(..6)).for_each(|_| self.act());
             match self.random.usize(..2000) {
-                0 => self.stop_and_start(),
+                0 => {
+                    self.stop();
+                    let memory_bytes = pick(&mut self.random, &MEMORY_BYTES);
+                    self.restart(memory_bytes)
+                }
                 1..5 => self.world.now.unix_ms = self.random.u64(..4_000_000_000_000),
                 5..200 => {
                     let ms = below_one_of(&[3, 30, 600], &mut self.random);
@@ -317,8 +348,16 @@ impl Simulation<'_> {
             }
             self.turn();
         }
-        self.stop_and_start();
+        self.stop();
+        // No request follows the last start, so it can be tight enough to leave items out.
+        let reserve = self.model.reserve.insert((RESERVE.0.into(), 0.7));
+        self.plan.config.store.reserves = reserves_of(reserve);
+        self.restart(MEMORY_BYTES[0]);
     }
+}
+
+fn reserves_of((prefix, share): &(String, f64)) -> Vec<Reserve> {
+    vec![Reserve { prefix: prefix.as_bytes().into(), size: ReserveSize::Share(*share) }]
 }
 
 fn simulate(seed: u64, counts: &mut Counts) {
@@ -333,10 +372,7 @@ fn simulate(seed: u64, counts: &mut Counts) {
     model.item_limit_bytes = store.item_limit_bytes;
     model.limit_bytes = (store.memory_bytes, store.memory_bytes);
     if plan.has_reserve {
-        let (prefix, share) = RESERVE;
-        store.reserves =
-            vec![Reserve { prefix: prefix.as_bytes().into(), size: ReserveSize::Share(share) }];
-        model.reserve = Some((prefix.into(), share));
+        store.reserves = reserves_of(model.reserve.insert((RESERVE.0.into(), RESERVE.1)));
     }
     let (world, connected, udp) = (World::with(&plan.config), BTreeMap::new(), Udp::default());
     Simulation { plan, random, world, model, connected, udp, counts }.run();

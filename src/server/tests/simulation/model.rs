@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::requests::{Command, Outcome, Request};
+use super::requests::{Command, Form, Outcome, Request};
 use crate::common::operation::{Mode, Refusal, parse_counter};
 use crate::common::time::TICK_MS;
 use crate::limits::{ITEM_LIMIT_OVERHEAD_BYTES, MIB};
+use crate::store::{Mark, Store};
 
 /// An item's header, and the most that flags and a chain add to it.
 const HEADER_BYTES: (usize, usize) = (20, 16);
@@ -20,8 +21,27 @@ struct Item {
     flags: u32,
     cas: u64,
     expires_ms: Option<u64>,
-    /// The bytes that had been stored at its last use.
+    is_stale: bool,
+    is_won: bool,
+    /// The cache's growth up to its last use.
     used_at: u64,
+}
+
+impl Item {
+    /// A meta get wins the right to refill an item that it has created, or that is stale.
+    fn hit(&mut self, form: Form, is_new: bool) -> Outcome<'_> {
+        let wins = form == Form::Meta && !self.is_won && (is_new || self.is_stale);
+        let marks = [(self.is_won, " Z"), (self.is_stale, " X"), (wins, " W")];
+        let marks = marks.into_iter().filter_map(|(is_so, mark)| is_so.then_some(mark)).collect();
+        self.is_won |= wins;
+        Outcome::Hit { value: &self.value, flags: self.flags, cas: self.cas, marks }
+    }
+
+    /// The most memory that it can take, with chunks that joins have left partly empty.
+    fn most_bytes(&self, key: &str) -> usize {
+        let bytes = key.len() + self.value.len() + MOST_OVERHEAD_BYTES;
+        if bytes > SLOT_BYTES { bytes + bytes / 3 + 3 * SLOT_BYTES } else { bytes }
+    }
 }
 
 /// What the store said while it ran a request.
@@ -53,8 +73,6 @@ pub struct Model {
     flush_ms: Option<u64>,
     last_cas: u64,
     stored_bytes: u64,
-    /// Each may bring deadlines forward by a tick.
-    restarts: u64,
 }
 
 impl Model {
@@ -70,24 +88,56 @@ impl Model {
     pub fn wait_ms(&mut self, ms: u64) -> u64 {
         let deadlines = self.items.values().filter_map(|item| item.expires_ms).chain(self.flush_ms);
         let deadlines: BTreeSet<u64> = deadlines.collect();
-        let early_ms = TICK_MS * (1 + self.restarts);
         let skip =
-            |now_ms: u64, at: u64| if at <= now_ms + early_ms { now_ms.max(at) } else { now_ms };
+            |now_ms: u64, at: u64| if at <= now_ms + TICK_MS { now_ms.max(at) } else { now_ms };
         self.now_ms = deadlines.into_iter().fold(self.now_ms + ms, skip);
-        self.expire();
+        self.expire(self.now_ms);
         self.now_ms
     }
 
-    /// What is fresh stays so, but the store's count of bytes starts anew.
-    pub fn restart(&mut self, stored_bytes: u64, is_fresh: impl Fn(&str) -> bool) {
-        let quarter = self.limit_bytes.1 as u64 / 4;
-        let (offset, least_fresh_bytes) = (self.stored_bytes, self.least_fresh_bytes());
+    /// Returns whether there was any.
+    pub fn drop_all_with_a_deadline(&mut self) -> bool {
+        let items = self.items.len();
+        self.expire(u64::MAX);
+        self.items.len() < items
+    }
+
+    /// Follows a restart, which may leave out so many items, but none that is reserved. The others
+    /// are as they were, and the store's clock starts anew.
+    pub fn restart(&mut self, store: &Store, left_out: u64) {
+        let found = |key: &str| store.peek(store.key(key.as_bytes()));
+        self.check_ages(store);
+        let limit_bytes = store.settings().memory_bytes;
+        self.limit_bytes = (limit_bytes, limit_bytes);
+        let gone: Vec<_> = self.keys().filter(|key| found(key).is_none()).cloned().collect();
+        assert!(gone.len() as u64 <= left_out, "{gone:?} were lost in a restart");
+        let reserved = gone.iter().find(|key| self.is_surely_reserved(key));
+        assert_eq!(reserved, None, "a restart left out a reserved item");
+        gone.iter().for_each(|key| _ = self.remove(key));
+        assert_eq!(store.census().items, self.items.len(), "a restart brought items back");
+        self.stored_bytes = store.stored_bytes();
         for (key, item) in &mut self.items {
-            assert!(is_fresh(key) || offset.wrapping_sub(item.used_at) >= least_fresh_bytes as u64);
-            item.used_at =
-                if is_fresh(key) { stored_bytes } else { stored_bytes.wrapping_sub(quarter) };
+            let it = found(key).expect("the others are gone");
+            assert_eq!(
+                (it.cas(), it.flags(), it.has(Mark::Stale), it.has(Mark::Won)),
+                (item.cas, item.flags, item.is_stale, item.is_won),
+                "a restart changed {key}"
+            );
+            let age = if store.is_fresh(key.as_bytes()) { 0 } else { limit_bytes as u64 / 4 };
+            item.used_at = self.stored_bytes.wrapping_sub(age);
         }
-        (self.stored_bytes, self.restarts) = (stored_bytes, self.restarts + 1);
+    }
+
+    /// No item is old too soon, and none stays fresh for long or becomes so again.
+    pub fn check_ages(&self, store: &Store) {
+        let is_there = |key: &str| store.peek(store.key(key.as_bytes())).is_some();
+        for (key, item) in self.items.iter().filter(|(key, _)| is_there(key)) {
+            let age = self.stored_bytes.wrapping_sub(item.used_at) as usize;
+            match store.is_fresh(key.as_bytes()) {
+                true => assert!(age <= self.limit_bytes.1 / 3, "{key} is fresh after {age} bytes"),
+                false => assert!(age >= self.least_fresh_bytes(), "{key} is old after {age} bytes"),
+            }
+        }
     }
 
     pub fn remove(&mut self, key: &str) -> bool {
@@ -128,18 +178,19 @@ impl Model {
 
     /// Returns the reply, and whether the request was refused for its size or for lack of memory.
     pub fn run(&mut self, request: &Request, report: &Report) -> (Vec<u8>, bool) {
-        let added = report.stored_bytes - self.stored_bytes;
-        let written = match &request.command {
-            Command::Store { value, .. } => value.len(),
-            _ => u64::MAX.ilog10() as usize + 1,
+        let bytes_of = |model: &Model| {
+            let item = model.items.get(&request.key);
+            item.map_or(0, |item| HEADER_BYTES.0 + request.key.len() + item.value.len())
         };
-        let most = HEADER_BYTES.0 + HEADER_BYTES.1 + request.key.len() + written;
-        assert!(added as usize <= most, "{added} bytes count as stored, of {most}");
+        let (growth, before) = (report.stored_bytes - self.stored_bytes, bytes_of(self));
         self.stored_bytes = report.stored_bytes;
         let outcome = self.apply(request, report).unwrap_or_else(Outcome::Refused);
         let has_failed =
             matches!(outcome, Outcome::Refused(Refusal::TooLarge | Refusal::OutOfMemory));
-        (request.reply(outcome), has_failed)
+        let reply = request.reply(outcome);
+        let most = (bytes_of(self) + HEADER_BYTES.1).saturating_sub(before);
+        assert!(growth as usize <= most, "{growth} bytes count as growth, of {most}");
+        (reply, has_failed)
     }
 
     fn apply(&mut self, request: &Request, report: &Report) -> Result<Outcome<'_>, Refusal> {
@@ -155,18 +206,39 @@ impl Model {
             Command::Get { touch, .. } => {
                 let item = self.use_item(key).ok_or(Refusal::NotFound)?;
                 item.expires_ms = touch.map_or(item.expires_ms, deadline);
-                Ok(Outcome::Hit { value: &item.value, flags: item.flags, cas: item.cas })
+                Ok(item.hit(request.form, false))
             }
             Command::Peek => {
-                let item = self.items.get(key).ok_or(Refusal::NotFound)?;
-                Ok(Outcome::Hit { value: &item.value, flags: item.flags, cas: item.cas })
+                Ok(self.items.get_mut(key).ok_or(Refusal::NotFound)?.hit(Form::Meta, false))
             }
-            Command::Store { mode, ref value, flags, ttl, if_cas } => {
+            Command::GetOrCreate { ttl } => {
+                let is_new = !self.items.contains_key(key);
+                if is_new {
+                    self.put(key, Item { expires_ms: deadline(ttl), ..Item::default() }, report)?;
+                }
+                Ok(self.use_item(key).expect("it is there").hit(Form::Meta, is_new))
+            }
+            Command::Retire { invalidates, empties, touch } => {
+                let item = self.use_item(key).ok_or(Refusal::NotFound)?;
+                if report.has_no_room {
+                    return Err(Refusal::OutOfMemory);
+                } else if empties {
+                    *item = Item { cas: item.cas, used_at: item.used_at, ..Item::default() };
+                }
+                item.expires_ms = touch.map_or(item.expires_ms, deadline);
+                if invalidates {
+                    let stale = Item { is_stale: true, is_won: false, ..item.clone() };
+                    self.put(key, stale, report)?;
+                }
+                Ok(Outcome::Done { cas: 0 })
+            }
+            Command::Store { mode, ref value, flags, ttl, if_cas, insists } => {
                 let joins = matches!(mode, Mode::Append | Mode::Prepend);
-                let flags = if joins && request.form == super::Form::Binary { 0 } else { flags };
-                let expires_ms = deadline(ttl);
+                let flags = if joins && request.form == Form::Binary { 0 } else { flags };
+                let joins = joins && self.items.contains_key(key);
+                let (value, expires_ms) = (value.clone(), deadline(ttl));
                 let new =
-                    Item { value: value.clone(), flags, cas: 0, expires_ms, used_at: stored_bytes };
+                    Item { value, flags, expires_ms, used_at: stored_bytes, ..Item::default() };
                 if report.was_given_up {
                     return Err(Refusal::OutOfMemory);
                 } else if !fits(&new) {
@@ -174,13 +246,19 @@ impl Model {
                 }
                 let new = match (mode, self.use_item(key), if_cas) {
                     (_, None, Some(_)) => return Err(Refusal::NotFound),
+                    (_, Some(old), Some(cas)) if insists && cas < old.cas => Item {
+                        expires_ms: old.expires_ms,
+                        is_stale: true,
+                        is_won: old.is_won,
+                        ..new
+                    },
                     (_, Some(old), Some(cas)) if cas != old.cas => return Err(Refusal::Exists),
                     (Mode::Set, ..) | (Mode::Add, None, _) | (Mode::Replace, Some(_), _) => new,
-                    (Mode::Append, Some(old), _) => {
-                        Item { value: [&old.value[..], value].concat(), ..*old }
-                    }
-                    (Mode::Prepend, Some(old), _) => {
-                        Item { value: [&value[..], &old.value].concat(), ..*old }
+                    (Mode::Append | Mode::Prepend, None, _) if insists => new,
+                    (Mode::Append | Mode::Prepend, Some(old), _) => {
+                        let mut parts = [&old.value[..], &new.value];
+                        parts.rotate_left(usize::from(mode == Mode::Prepend));
+                        Item { value: parts.concat(), is_stale: false, is_won: false, ..*old }
                     }
                     _ => return Err(Refusal::NotStored),
                 };
@@ -195,14 +273,22 @@ impl Model {
                     HEADER_BYTES.0 + key.len() + old.value.len() + 4 * usize::from(old.flags != 0);
                 let number = parse_counter(&old.value).filter(|_| bytes <= SLOT_BYTES);
                 let number = number.ok_or(Refusal::NotNumeric)?.wrapping_add(delta);
-                let new = Item { value: number.to_string().into(), ..*old };
+                let value = number.to_string().into_bytes();
+                // A number that fits where the old one was keeps its marks.
+                let fits = value.len() <= old.value.len();
+                let new = Item {
+                    value,
+                    is_stale: fits && old.is_stale,
+                    is_won: fits && old.is_won,
+                    ..*old
+                };
                 Ok(Outcome::Counted { number, cas: self.put(key, new, report)? })
             }
             Command::Delete if self.remove(key) => Ok(Outcome::Done { cas: 0 }),
             Command::Delete => Err(Refusal::NotFound),
             Command::Flush { delay } => {
                 self.flush_ms = deadline(delay).or(Some(now_ms));
-                self.expire();
+                self.expire(now_ms);
                 Ok(Outcome::Done { cas: 0 })
             }
             Command::Limit { megabytes } => {
@@ -233,10 +319,9 @@ impl Model {
         Ok(report.last_cas)
     }
 
-    fn expire(&mut self) {
-        let is_flushed = self.flush_ms.take_if(|at| *at <= self.now_ms).is_some();
-        let is_gone =
-            |item: &Item| is_flushed || item.expires_ms.is_some_and(|at| at <= self.now_ms);
+    fn expire(&mut self, until_ms: u64) {
+        let is_flushed = self.flush_ms.take_if(|at| *at <= until_ms).is_some();
+        let is_gone = |item: &Item| is_flushed || item.expires_ms.is_some_and(|at| at <= until_ms);
         let gone = self.items.iter().filter(|(_, item)| is_gone(item)).map(|(key, _)| key.clone());
         gone.collect::<Vec<_>>().iter().for_each(|key| _ = self.remove(key));
     }
@@ -251,10 +336,9 @@ impl Model {
         self.reserve.as_ref().is_some_and(|(prefix, _)| key.starts_with(prefix))
     }
 
-    fn is_surely_reserved(&self, key: &str) -> bool {
+    pub fn is_surely_reserved(&self, key: &str) -> bool {
         let items = self.items.iter().filter(|(key, _)| self.is_under_reserve(key));
-        let most_bytes =
-            items.map(|(key, item)| key.len() + item.value.len() + MOST_OVERHEAD_BYTES);
+        let most_bytes = items.map(|(key, item)| item.most_bytes(key));
         let share = self.reserve.as_ref().map_or(0.0, |reserve| reserve.1);
         // Items with a deadline may linger, so only a reserve without them is judged.
         self.is_under_reserve(key)

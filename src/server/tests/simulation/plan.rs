@@ -11,8 +11,10 @@ use crate::limits::{KIB, LARGE_VALUE_BYTES, MIB};
 use crate::server::tests::world::{below_one_of, value};
 
 pub const RESERVE: (&str, f64) = ("r:", 0.25);
-/// Set, add, replace, cas, append, prepend, get, peek, delete, incr, flush, limit, list, burst.
-const WEIGHTS: [u32; 14] = [400, 40, 30, 40, 70, 70, 400, 30, 50, 40, 1, 1, 4, 30];
+/// Set, add, replace, cas, append, prepend, get, peek, delete, incr, flush, limit, list, burst,
+/// get or create, invalidate or empty.
+const WEIGHTS: [u32; 16] = [400, 40, 30, 40, 70, 70, 400, 30, 50, 40, 1, 1, 4, 30, 40, 50];
+pub const MEMORY_BYTES: [usize; 4] = [384 * KIB, 640 * KIB, MIB, 2 * MIB];
 
 pub struct Plan {
     pub scale: Scale,
@@ -42,12 +44,12 @@ impl Plan {
             maintenance_work: pick(random, &[1, 100]),
             read_bytes: pick(random, &[700, 4 * KIB, 64 * KIB, 64 * KIB]),
             least_memlimit_bytes: MIB,
-            ..Scale::FULL
+            unused_epoch_bits: pick(random, &[0, 3, 4, 4]),
         };
         let mut config = Config::from_flags(pick(random, &["", "", "-R 1", "-R 5"]));
         config.store.seed = Some(random.u64(..));
         config.store.evicts = random.usize(..4) > 0;
-        config.store.memory_bytes = pick(random, &[384, 640, 1024, 2048]) * KIB;
+        config.store.memory_bytes = pick(random, &MEMORY_BYTES);
         config.store.item_limit_bytes = pick(random, &[20, 48, 150]) * KIB;
         config.budgets.buffer_bytes = pick(random, &[64 * KIB, 256 * KIB, 4 * MIB]);
         let mut value_bounds = vec![pick(random, &[30, 300]); pick(random, &[1, 4, 40])];
@@ -89,7 +91,9 @@ impl Plan {
             0..6 => {
                 let modes =
                     [Mode::Set, Mode::Add, Mode::Replace, Mode::Set, Mode::Append, Mode::Prepend];
-                let if_cas = (kind == 3).then(|| model.cas_of(&key).unwrap_or(1));
+                let if_cas = (kind == 3).then(|| {
+                    model.cas_of(&key).map_or(1, |cas| (cas - pick(random, &[0, 0, 1])).max(1))
+                });
                 let value = match random.usize(..12) {
                     0 => random.u32(..).to_string().into(),
                     _ => value(random.u64(..), below_one_of(&self.value_bounds, random)),
@@ -100,6 +104,7 @@ impl Plan {
                     flags: pick(random, &[0, 77]),
                     ttl,
                     if_cas,
+                    insists: form == Form::Meta && kind >= 3 && random.bool(),
                 }
             }
             6 if form == Form::Text && touch.is_none() => return self.multiget(random),
@@ -110,10 +115,16 @@ impl Plan {
             10 => Command::Flush { delay: pick(random, &[0, 0, 1]) },
             11 if !is_binary => Command::Limit { megabytes: random.usize(1..=2) },
             12 if !is_binary => Command::List,
+            14 if !is_binary => Command::GetOrCreate { ttl },
+            15 if !is_binary => {
+                let (invalidates, empties) =
+                    pick(random, &[(true, false), (false, true), (true, true)]);
+                Command::Retire { invalidates, empties, touch }
+            }
             _ => Command::Get { touch, is_first: true, is_last: true },
         };
         if !is_binary && kind >= 7 && kind != 8 {
-            form = if kind == 7 { Form::Meta } else { Form::Text };
+            form = if matches!(kind, 7 | 14 | 15) { Form::Meta } else { Form::Text };
         }
         let key = if let Command::List = command { key[..2].into() } else { key };
         vec![Request { command, key, form, is_quiet: random.usize(..4) == 0 }]
@@ -123,7 +134,14 @@ impl Plan {
     fn burst(&self, random: &mut Rng, form: Form) -> Vec<Request> {
         let add = |_| {
             let value = value(random.u64(..), 8);
-            let command = Command::Store { mode: Mode::Add, value, flags: 0, ttl: 0, if_cas: None };
+            let command = Command::Store {
+                mode: Mode::Add,
+                value,
+                flags: 0,
+                ttl: 0,
+                if_cas: None,
+                insists: false,
+            };
             Request { command, key: self.key(random), form, is_quiet: false }
         };
         (0..30).map(add).collect()

@@ -21,14 +21,26 @@ pub enum Command {
     },
     /// A meta get that asks not to count as a use.
     Peek,
+    /// A meta get with `N`.
+    GetOrCreate {
+        ttl: u32,
+    },
     Store {
         mode: Mode,
         value: Vec<u8>,
         flags: u32,
         ttl: u32,
         if_cas: Option<u64>,
+        /// Meta's `I` with a CAS, and its `N` with a join: it stores what would be refused.
+        insists: bool,
     },
     Delete,
+    /// A meta delete that keeps the item, by `I`, `x` or both.
+    Retire {
+        invalidates: bool,
+        empties: bool,
+        touch: Option<u32>,
+    },
     Increment(u64),
     Flush {
         delay: u32,
@@ -49,9 +61,20 @@ pub struct Request {
 }
 
 pub enum Outcome<'a> {
-    Hit { value: &'a [u8], flags: u32, cas: u64 },
-    Done { cas: u64 },
-    Counted { number: u64, cas: u64 },
+    /// `marks` are the last flags of a meta reply.
+    Hit {
+        value: &'a [u8],
+        flags: u32,
+        cas: u64,
+        marks: String,
+    },
+    Done {
+        cas: u64,
+    },
+    Counted {
+        number: u64,
+        cas: u64,
+    },
     Refused(Refusal),
 }
 
@@ -107,7 +130,9 @@ impl Request {
             Command::Flush { delay } => format!("flush_all {delay}"),
             Command::Limit { megabytes } => format!("cache_memlimit {megabytes}"),
             Command::List => return format!("keys {key}\r\n"),
-            Command::Peek => unreachable!("only meta has it"),
+            Command::Peek | Command::GetOrCreate { .. } | Command::Retire { .. } => {
+                unreachable!("only meta has it")
+            }
         };
         format!("{words}{}\r\n", if self.is_quiet { " noreply" } else { "" })
     }
@@ -115,7 +140,7 @@ impl Request {
     fn text_reply(&self, outcome: Outcome) -> Vec<u8> {
         if let Command::Get { is_last, .. } = self.command {
             let mut reply = Vec::new();
-            if let Outcome::Hit { value, flags, cas } = outcome {
+            if let Outcome::Hit { value, flags, cas, .. } = outcome {
                 let head = line(format!("VALUE {} {flags} {} {cas}", self.key, value.len()));
                 reply = [&head, value, b"\r\n"].concat();
             }
@@ -145,10 +170,21 @@ impl Request {
             Command::Get { touch: Some(ttl), .. } => format!("mg {key} v f c T{ttl}{quiet}"),
             Command::Get { .. } => format!("mg {key} v f c{quiet}"),
             Command::Peek => format!("mg {key} v f c u{quiet}"),
-            Command::Store { mode, value, flags, ttl, if_cas } => {
+            Command::GetOrCreate { ttl } => format!("mg {key} v f c N{ttl}{quiet}"),
+            Command::Store { mode, value, flags, ttl, if_cas, insists } => {
                 let mode = ['S', 'E', 'R', 'A', 'P'][*mode as usize];
                 let cas = if_cas.map_or(String::new(), |cas| format!(" C{cas}"));
-                format!("ms {key} {} F{flags} T{ttl} M{mode}{cas}{quiet}", value.len())
+                let insists = match (insists, if_cas) {
+                    (false, _) => String::new(),
+                    (true, Some(_)) => " I".into(),
+                    (true, None) => format!(" N{ttl}"),
+                };
+                format!("ms {key} {} F{flags} T{ttl} M{mode}{cas}{insists}{quiet}", value.len())
+            }
+            &Command::Retire { invalidates, empties, touch } => {
+                let touch = touch.map_or(String::new(), |ttl| format!(" T{ttl}"));
+                let (i, x) = (" I".repeat(invalidates.into()), " x".repeat(empties.into()));
+                format!("md {key}{i}{x}{touch}{quiet}")
             }
             Command::Delete => format!("md {key}{quiet}"),
             other => unreachable!("{other:?} is sent as text"),
@@ -156,10 +192,13 @@ impl Request {
     }
 
     fn meta_reply(&self, outcome: Outcome) -> Vec<u8> {
-        let is_get = matches!(self.command, Command::Get { .. } | Command::Peek);
+        let is_get = matches!(
+            self.command,
+            Command::Get { .. } | Command::Peek | Command::GetOrCreate { .. }
+        );
         line(match outcome {
-            Outcome::Hit { value, flags, cas } => {
-                let head = line(format!("VA {} f{flags} c{cas}", value.len()));
+            Outcome::Hit { value, flags, cas, marks } => {
+                let head = line(format!("VA {} f{flags} c{cas}{marks}", value.len()));
                 return [&head, value, b"\r\n"].concat();
             }
             Outcome::Refused(_) if is_get && self.is_quiet => return Vec::new(),
@@ -168,6 +207,9 @@ impl Request {
             Outcome::Refused(Refusal::Exists) => "EX",
             Outcome::Refused(Refusal::NotFound) => "NF",
             Outcome::Refused(Refusal::TooLarge) => Error::TooLarge.line(),
+            Outcome::Refused(_) if matches!(self.command, Command::Retire { .. }) => {
+                Error::NoMemory.line()
+            }
             Outcome::Refused(_) => Error::NoMemoryToStore.line(),
             _ if self.is_quiet => return Vec::new(),
             _ => "HD",
@@ -198,7 +240,7 @@ impl Request {
         let (mut key, mut body) = (self.key.as_bytes(), &[][..]);
         let extras = match &self.command {
             Command::Get { touch: Some(ttl), .. } => ttl.to_be_bytes().to_vec(),
-            Command::Store { mode, value, flags, ttl, if_cas } => {
+            Command::Store { mode, value, flags, ttl, if_cas, .. } => {
                 (header.cas, body) = (if_cas.unwrap_or(0), value);
                 let joins = matches!(mode, Mode::Append | Mode::Prepend);
                 if joins { Vec::new() } else { [flags.to_be_bytes(), ttl.to_be_bytes()].concat() }
@@ -230,7 +272,7 @@ impl Request {
             (Refusal::OutOfMemory, _) => Status::OutOfMemory,
         };
         match outcome {
-            Outcome::Hit { value, flags, cas } => {
+            Outcome::Hit { value, flags, cas, .. } => {
                 let header = sender.header(Status::Ok, cas);
                 header.push(&mut reply, &flags.to_be_bytes(), b"", value.len());
                 reply.extend(value);
