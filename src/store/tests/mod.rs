@@ -92,6 +92,20 @@ impl Store {
         self.peek(self.key(key)).is_some_and(|item| self.evictor.is_fresh(&item))
     }
 
+    /// Whether there are pages enough for items with these lengths of key and value. Each slot size
+    /// takes pages of its own, and two more allow for a change of plan.
+    pub fn could_hold(&self, items: impl Iterator<Item = (usize, usize)>) -> bool {
+        let mut slots = [0usize; super::memory::sizes::SLOT_SIZES];
+        for layout in items.map(|(key_len, value_len)| self.memory.layout(key_len, value_len, 1)) {
+            for (size, count) in super::room::slots_for(layout.slot_size, layout.chained_bytes) {
+                slots[size.index()] += count;
+            }
+        }
+        let pages =
+            |(size, count): (_, &usize)| count.div_ceil(SlotSize::at(size).slots_per_page());
+        slots.iter().enumerate().map(pages).sum::<usize>() + 2 <= self.allowed_pages()
+    }
+
     fn handles(&self) -> impl Iterator<Item = Handle> {
         let pages = self.memory.item_sizes_in_use().flat_map(|size| self.memory.pages_in(size));
         pages.flat_map(|&page| self.memory.taken_in(page))

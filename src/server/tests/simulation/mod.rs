@@ -20,7 +20,7 @@ use crate::protocol::Protocol;
 use crate::protocol::datagrams::Replies;
 use crate::protocol::watch::NO_CONNECTION;
 use crate::service::DatagramRun;
-use crate::store::{Reserve, ReserveSize};
+use crate::store::{Reserve, ReserveSize, Settings};
 use actor::Actor;
 use model::{Model, Report};
 use pace::Pace;
@@ -193,6 +193,10 @@ impl Simulation<'_> {
                 Event::Serves(_) | Event::Ran { .. } => {}
                 other => self.count(&format!("{other:?}")),
             }
+            // In the dozen pages of the smallest store, a reserve of mixed sizes can leave too few.
+            let Settings { evicts, memory_bytes, .. } = self.plan.config.store;
+            let may_lack_room =
+                !evicts || (self.plan.has_reserve && memory_bytes == MEMORY_BYTES[0]);
             let connected = self.connected.get_mut(&served);
             let has_ended =
                 connected.as_ref().is_some_and(|it| it.has_left || it.client.was_cut_off());
@@ -200,7 +204,7 @@ impl Simulation<'_> {
                 match event {
                     Event::Ran { .. } => (it.asked_in_turn, it.pace.has_stalled) = (None, false),
                     Event::UploadGivenUp => assert!(
-                        it.pace.has_stalled || !self.plan.config.store.evicts,
+                        it.pace.has_stalled || may_lack_room,
                         "an upload that kept moving was refused"
                     ),
                     _ => {}

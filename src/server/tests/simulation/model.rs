@@ -111,7 +111,9 @@ impl Model {
         self.limit_bytes = (limit_bytes, limit_bytes);
         let gone: Vec<_> = self.keys().filter(|key| found(key).is_none()).cloned().collect();
         assert!(gone.len() as u64 <= left_out, "{gone:?} were lost in a restart");
-        let reserved = gone.iter().find(|key| self.is_surely_reserved(key));
+        let reserved = self.items.iter().filter(|(key, _)| self.is_under_reserve(key));
+        let fits = store.could_hold(reserved.map(|(key, item)| (key.len(), item.value.len())));
+        let reserved = gone.iter().find(|key| fits && self.is_surely_reserved(key));
         assert_eq!(reserved, None, "a restart left out a reserved item");
         gone.iter().for_each(|key| _ = self.remove(key));
         assert_eq!(store.census().items, self.items.len(), "a restart brought items back");
