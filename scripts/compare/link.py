@@ -144,7 +144,8 @@ def writing(count: int, size: int, clients: Clients) -> float:
 def beside_loaders(clients: Clients) -> float:
     other, *loaders = clients.connect(25)
     at_once(loaders, lambda loader: loader.set(b"loaded", 500 * KB), 4)
-    stream, is_done = b"set loaded 0 0 100 noreply\r\n%s\r\n" % bytes(100) * 2000, threading.Event()
+    # So small that the server is the limit, and their input waits for it.
+    stream, is_done = b"set loaded 0 0 1 noreply\r\n1\r\n" * 8000, threading.Event()
 
     def load(loader: Peer) -> None:
         with loader.counting_failure():
@@ -168,7 +169,8 @@ def beside_loaders(clients: Clients) -> float:
 
 def beside_a_pool(clients: Clients) -> float:
     other, *pool = clients.connect(151)
-    at_once(pool, lambda peer: peer.set(b"pooled", 300 * KB), 2)
+    for first in range(0, len(pool), 15):
+        at_once(pool[first : first + 15], lambda peer: peer.set(b"pooled", 300 * KB), 2)
     return statistics.median(milliseconds(partial(other.set, b"other", MB)) for _ in range(9))
 
 
@@ -234,8 +236,8 @@ CASES = [
     Case(SMALL.with_tls(), "100 clients get 100 KB", partial(reading, 100, 1, 100 * KB)),
     Case(PLAIN, "a set of 8 KB in two packets, beside 24 loaders", beside_loaders),
     Case(TEMPO, "100 clients set 1 MB", partial(writing, 100, MB)),
-    Case(BITNAMI, "100 clients set 1 MB", partial(writing, 100, MB)),
     Case(BITNAMI, "a set of 1 MB beside an idle pool", beside_a_pool),
+    Case(BITNAMI, "100 clients set 1 MB", partial(writing, 100, MB)),
     Case(INDEX, "a set of 1 MB beside an idle pool", beside_a_pool),
     Case(INDEX, "a new connection's first set, of 100 KB", partial(first_set, 100 * KB)),
     Case(INDEX, "a new connection's first set, of 1 MB", partial(first_set, MB)),

@@ -79,5 +79,5 @@ tls_crowds_in() {
 crowds_in_128m() { crowds_in 128m ''; }
 crowds_in_256m() { crowds_in 256m ''; }
 crowds_in_1g() { crowds_in 1g ''; }
-tls_crowds_in_128m() { tls_crowds_in 128m -c 400; }
+tls_crowds_in_128m() { tls_crowds_in 128m; }
 tls_crowds_in_256m() { tls_crowds_in 256m; }
