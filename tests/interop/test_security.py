@@ -63,6 +63,20 @@ def test_a_client_certificate_can_be_required(ebbcache, secrets, tls_flags):
         assert peer.makefile("rb").read() == b"MN\r\n"
 
 
+def test_an_idle_connection_holds_nothing_however_long_its_handshake(ebbcache, secrets, tls_flags):
+    """Otherwise it counts as stalled. A client's chain can be as long as this hello."""
+    port, wordy = ebbcache(*tls_flags), trusting(secrets)
+    wordy.set_alpn_protocols([f"{n:0200}" for n in range(25)])
+    with connect(port, wordy), connect(port, trusting(secrets)) as asking:
+
+        def holds_nothing():
+            asking.sendall(b"stats\r\n")
+            rows = list(iter(asking.makefile("rb").readline, b"END\r\n"))
+            return b"STAT buffer_bytes 0\r\n" in rows
+
+        eventually(holds_nothing)
+
+
 def test_notls_and_refresh_certs(ebbcache, secrets, tmp_path):
     def install(name):
         for kind in ["crt", "key"]:

@@ -80,11 +80,15 @@ impl Tls {
     }
 
     fn decrypt_more(&mut self, wire: &mut Wire) -> io::Result<()> {
+        let was_handshaking = self.is_handshaking();
         self.undigested_bytes += self.connection.read_tls(wire)?;
         if let Err(error) = self.connection.process_new_packets() {
             // The alert tells the client why.
             let _ = self.flush(wire);
             return Err(self.explainer.explain(&error));
+        }
+        if was_handshaking && !self.is_handshaking() {
+            self.undigested_bytes = 0;
         }
         Ok(())
     }
@@ -119,7 +123,7 @@ impl Tls {
         let output = if self.connection.wants_write() { self.written_bytes + 1 } else { 0 };
         let input = match self.connection.is_handshaking() {
             true => HANDSHAKE_BYTES + self.undigested_bytes,
-            // A little is left over from the handshake's last message.
+            // So little fits the buffer that every connection has.
             false if self.undigested_bytes < 4 * KIB && self.is_drained => 0,
             false if self.is_drained => RECORD_BYTES,
             false => 2 * RECORD_BYTES,
