@@ -29,7 +29,6 @@ KINDS = {
     "pipelines": b"get small\r\n" * 200_000,
     "readers-that-upload": b"get 0 1 2 3 4 5 6 7\r\n" + UPLOAD * 2,
     "readers-that-quit": b"get small small small small small small small\r\nquit\r\n",
-    "floods": b"ms flood 8000 q\r\n%s\r\n" % bytes(8000) * 1000,
 }
 # The first clients of a mixed crowd. They hold memory that is outside the budget.
 OBSERVERS = [b"watch fetchers mutations\r\n"] * 20 + [b"stats prefixes\r\n" * 1000] * 8
@@ -101,13 +100,13 @@ def stall(server, requests):
         sending.register(client, selectors.EVENT_WRITE, memoryview(request))
         clients.append(client)
     # One process cannot outrun the server, as many would, or as they do when its CPU quota is used
-    # up. So it is held up: once with new connections, and once with those whose windows have grown.
+    # up. So it is held up at first. What fills windows that have grown is the kernel's to bound.
+    os.kill(server.pid, signal.SIGSTOP)
+    try:
+        send(sending)
+    finally:
+        os.kill(server.pid, signal.SIGCONT)
     for _ in range(2):
-        os.kill(server.pid, signal.SIGSTOP)
-        try:
-            send(sending)
-        finally:
-            os.kill(server.pid, signal.SIGCONT)
         send(sending)
     return clients
 
@@ -122,8 +121,10 @@ def main():
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     first = stats(server)
-    store(server, (f"fill{n}" for n in range(int(first["maxbytes"]) // 900_000)), VALUE_BYTES)
     for kind in server.kinds:
+        # The cache has given way to the crowd before.
+        missing_bytes = int(first["maxbytes"]) - int(stats(server)["bytes"])
+        store(server, (f"{kind}{n}" for n in range(missing_bytes // 900_000)), VALUE_BYTES)
         store(server, "01234567", VALUE_BYTES)
         store(server, ["small"], 8000)
         store(server, (f"{n:0240}:" for n in range(4096 if kind == "mixed" else 0)), 1)

@@ -2,10 +2,12 @@
 //! of a slice, and how much of the container is left for the cache.
 
 use crate::config::Budgets;
-use crate::limits::{MIN_SLICE_BYTES, WRITE_BYTES};
+use crate::limits::{MIN_SLICE_BYTES, NARROW_WINDOW_BYTES, WRITE_BYTES};
 
 /// A slice is at most this part of what is free.
 const SLICES_IN_RESERVE: usize = 256;
+/// The default `-c`. Room for more windows would make a large idle pool cost items.
+const RESERVED_WINDOWS: usize = 1024;
 
 /// What one connection holds, or all of them.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -100,8 +102,13 @@ impl Budget {
     /// What the connections leave of the container. The kernel and `malloc` add about a quarter.
     #[inline]
     pub fn cache_bytes(&self) -> usize {
-        let held = self.held.buffer_bytes + self.held.unread_bytes + self.held.other_bytes;
-        self.left_by(self.budgets.idle_connection_bytes).saturating_sub(held + held / 4)
+        let with_overhead = |bytes: usize| bytes + bytes / 4;
+        // A crowd can fill its windows before the server sees a byte, so their room is kept free.
+        let windows = if self.budgets.narrows_windows { self.connections } else { 0 };
+        let window_bytes = windows.min(RESERVED_WINDOWS) * NARROW_WINDOW_BYTES;
+        let held = with_overhead(self.held.buffer_bytes + self.held.other_bytes)
+            + with_overhead(self.held.unread_bytes).max(window_bytes);
+        self.left_by(self.budgets.idle_connection_bytes).saturating_sub(held)
     }
 
     /// Whether they have taken three quarters of the container.
@@ -123,5 +130,30 @@ impl Budget {
     #[inline]
     fn staying_bytes(&self) -> usize {
         self.held.buffer_bytes - self.held.leaving_bytes
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Config;
+    use crate::limits::MIB;
+
+    #[test]
+    fn room_is_kept_for_narrow_windows_and_their_input_counts_once() {
+        let taken_mib = |narrows_windows, connections, unread_mib: usize| {
+            let mut budget = Budget::new(Budgets {
+                capacity_bytes: 100 * MIB,
+                idle_connection_bytes: 0,
+                narrows_windows,
+                ..Config::from_flags("").budgets
+            });
+            budget.connections = connections;
+            budget.held.unread_bytes = unread_mib * MIB;
+            100 - budget.cache_bytes() / MIB
+        };
+        assert_eq!([512, 1024, 5000].map(|count| taken_mib(true, count, 0)), [16, 32, 32]);
+        assert_eq!([20, 40].map(|unread_mib| taken_mib(true, 1024, unread_mib)), [32, 50]);
+        assert_eq!(taken_mib(false, 1024, 0), 0);
     }
 }
