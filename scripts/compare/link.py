@@ -264,7 +264,7 @@ def timed(harness: Harness) -> None:
             row = harness.record(title, MILLISECONDS, server, case.run(clients))
             row.note_failures(server.name, clients.failures())
 
-    across_links(harness, lambda case, servers: harness.in_turns(servers, partial(sample, case), 7))
+    across_links(harness, lambda case, servers: harness.in_turns(servers, partial(sample, case), 5))
 
 
 def check(harness: Harness) -> None:
