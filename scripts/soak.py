@@ -2,7 +2,8 @@
 
 ebbcache-bench keeps the cache full with changing sizes and TTLs, and checks each value against its
 key. Meanwhile this script keeps a model of keys of its own, which also catches an outdated value,
-and soak_crowd.py adds slow clients, watchers and scrapes.
+and soak_crowd.py adds slow clients, watchers and scrapes. In the first half one process serves, so
+that a leak would show. In the second, it hands over to a new one every few seconds.
 """
 
 import random
@@ -42,29 +43,46 @@ def require(condition: bool, problem: str) -> None:
 class Server:
     def __init__(self, programs: Path, flags: list[str]) -> None:
         self.port = free_port()
-        command = [
-            str(programs / "ebbcache"),
-            "-l",
-            HOST,
-            "-p",
-            str(self.port),
-            "-U",
-            str(self.port),
-        ]
+        addresses = f"-l {HOST} -p {self.port} -U {self.port}".split()
+        self.command = [str(programs / "ebbcache"), *addresses, *flags]
         # A file, as a pipe that nobody reads would stop the server once it is full.
         self.log = tempfile.TemporaryFile()  # noqa: SIM115
-        self.process = subprocess.Popen([*command, *flags], stderr=self.log)
+        self.process = subprocess.Popen(self.command, stderr=self.log)
+        self.successor: subprocess.Popen[bytes] | None = None
+        self.handovers = 0
+        self.handover_due = time.monotonic()
 
     def __enter__(self) -> "Server":
         return self
 
     def __exit__(self, failure: object, *_: object) -> None:
-        self.process.kill()
-        self.process.wait()
+        for process in self.processes():
+            process.kill()
+            process.wait()
         with self.log:
             self.log.seek(0)
             if failure:
                 sys.stderr.buffer.write(self.log.read()[-4000:])
+
+    def processes(self) -> list[subprocess.Popen[bytes]]:
+        return [self.process, self.successor] if self.successor else [self.process]
+
+    def keep_handing_over(self, rng: random.Random) -> None:
+        """Starts a successor with another -m when one is due, and sees the old process out."""
+        now = time.monotonic()
+        if self.successor is None:
+            if now >= self.handover_due:
+                memory = rng.choice([MEMORY_MIB, MEMORY_MIB, MEMORY_MIB * 3 // 4])
+                command = [*self.command, "-m", str(memory)]
+                self.successor, self.handover_due = subprocess.Popen(command, stderr=self.log), now
+        elif self.process.poll() is None:
+            require(self.successor.poll() is None, "a successor did not start")
+            require(now < self.handover_due + 60, "a handover does not end")
+        else:
+            require(self.process.returncode == 0, "a handover failed")
+            self.process, self.successor = self.successor, None
+            self.handovers += 1
+            self.handover_due = now + rng.uniform(0, 4)
 
     def connect(self) -> None:
         deadline = time.monotonic() + 30
@@ -86,8 +104,8 @@ class Server:
         return None if line == b"EN" else self.replies.read(int(line.split()[1]) + 2)[:-2]
 
     def resident_mib(self) -> float:
-        pages = int(Path(f"/proc/{self.process.pid}/statm").read_text().split()[1])
-        return pages * 4096 / 2**20
+        sizes = [Path(f"/proc/{process.pid}/statm").read_text() for process in self.processes()]
+        return sum(int(size.split()[1]) for size in sizes) * 4096 / 2**20
 
 
 def check_a_key(server: Server, model: dict[bytes, tuple[bytes, float]], rng: random.Random) -> int:
@@ -112,16 +130,17 @@ def check_a_key(server: Server, model: dict[bytes, tuple[bytes, float]], rng: ra
     return 0
 
 
-def soak(programs: Path, seconds: float) -> None:
+def soak(programs: Path, seconds: float, handover: Path | None = None) -> None:
     rng, end = random.Random(1), time.monotonic() + seconds
     model: dict[bytes, tuple[bytes, float]] = {}
     peaks: list[float] = []
     compared = 0
     metrics_port = free_port()
     limits = f"-m {MEMORY_MIB} --buffer-memory {BUFFER_MIB} --metrics {HOST}:{metrics_port}"
+    limits += f" --handover {handover}" if handover else ""
     with Server(programs, limits.split()) as server:
         server.connect()
-        crowd = Crowd(server.port, metrics_port)
+        crowd = Crowd(server.port, metrics_port, may_close_watchers=bool(handover))
         while time.monotonic() < end or len(peaks) < 2 * len(LOADS):
             each = min(5, seconds / len(LOADS) / 2)
             flags = f"-q -p {server.port} -t {each} -g 60 --no-prefill"
@@ -133,6 +152,8 @@ def soak(programs: Path, seconds: float) -> None:
                 while load.poll() is None:
                     compared += sum(check_a_key(server, model, rng) for _ in range(20))
                     peaks[-1] = max(peaks[-1], server.resident_mib())
+                    if handover:
+                        server.keep_handing_over(rng)
                 require(load.returncode == 0, f"{command}: {load.communicate()[0]}")
             crowd.check()
             if rng.random() < 0.05:
@@ -144,8 +165,14 @@ def soak(programs: Path, seconds: float) -> None:
     print(f"peak resident memory: {first:.1f} MiB in the first half, {last:.1f} in the second")
     print("meanwhile:", ", ".join(f"{count} {what}" for what, count in done.items()))
     require(compared > 0 and all(done.values()), "some of the checks never ran")
-    require(max(peaks) <= MEMORY_MIB + BUFFER_MIB + SLACK_MIB, "memory went past its limit")
-    require(last <= first + 4, "memory is not flat")
+    if handover:
+        print(f"{server.handovers} handovers, with the memory of both processes counted")
+        require(server.handovers > 0, "it never handed over")
+        most_mib = 1.1 * MEMORY_MIB + BUFFER_MIB + 2 * SLACK_MIB
+    else:
+        require(last <= first + 4, "memory is not flat")
+        most_mib = MEMORY_MIB + BUFFER_MIB + SLACK_MIB
+    require(max(peaks) <= most_mib, "memory went past its limit")
 
 
 def kills(programs: Path, rounds: int) -> None:
@@ -176,5 +203,7 @@ def kills(programs: Path, rounds: int) -> None:
 
 if __name__ == "__main__":
     duration = float(sys.argv[2])
-    soak(Path(sys.argv[1]), duration)
+    soak(Path(sys.argv[1]), duration / 2)
+    with tempfile.TemporaryDirectory() as scratch:
+        soak(Path(sys.argv[1]), duration / 2, handover=Path(scratch, "handover"))
     kills(Path(sys.argv[1]), max(4, int(duration / 30)))

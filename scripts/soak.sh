@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# A long mixed load with every value checked, then kills during save and load.
+# A long mixed load with every value checked, half of it with handovers, then kills during save and load.
 # Usage: scripts/soak.sh [SECONDS [FOLDER]]   (1200; FOLDER has programs that are built already)
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)

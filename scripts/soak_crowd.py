@@ -44,8 +44,9 @@ def choose_how_to_close(client: Client, rng: random.Random) -> None:
 class Crowd:
     """It runs on a thread of its own, until it is stopped or finds a fault."""
 
-    def __init__(self, port: int, metrics_port: int) -> None:
+    def __init__(self, port: int, metrics_port: int, *, may_close_watchers: bool) -> None:
         self.port, self.metrics_port = port, metrics_port
+        self.ends_of_a_watch = [TimeoutError, *[ConnectionResetError] * may_close_watchers]
         self.done = dict.fromkeys(KINDS, 0)
         self.is_stopping = False
         self.outcome = ThreadPoolExecutor().submit(asyncio.run, self.run())
@@ -110,7 +111,7 @@ class Crowd:
         async with connected(self.port) as client:
             await self.start_watching(client)
             pace = Pace(bytes_per_second=rng.choice([100_000, 2_000_000]))
-            with suppress(TimeoutError):
+            with suppress(*self.ends_of_a_watch):
                 async with asyncio.timeout(1):
                     while True:
                         await client.receive(pace)
