@@ -262,3 +262,21 @@ fn a_file_without_an_end_is_refused_by_every_flag_that_reads_one() {
         assert!(log.contains("too large"), "{start:?}: {log}");
     }
 }
+
+#[test]
+fn a_successor_leaves_the_save_of_a_server_that_was_stopped_meanwhile() {
+    let folder = tempdir().unwrap();
+    let (path, users) = (folder.path().display(), folder.path().join("users"));
+    let flags = format!("--handover {path}/door -e {path}/snapshot");
+    let old = Server::start(&flags);
+    old.talk("ms k 1\r\nv\r\n");
+    // Reading a pipe holds the successor up after it has met the old server.
+    nix::unistd::mkfifo(&users, nix::sys::stat::Mode::S_IRWXU).unwrap();
+    let mut new = Server::launch(&mut program(&format!("{flags} -Y {path}/users")));
+    let mut pipe = File::create(&users).unwrap();
+    assert!(old.stop(SIGTERM).success());
+    std::io::Write::write_all(&mut pipe, b"user:password\n").unwrap();
+    drop(pipe);
+    assert!(new.rest_of_log().contains("it has broken off"));
+    assert_eq!(Server::start(&flags).talk("mg k v\r\n"), "VA 1\r\nv\r\n");
+}

@@ -25,6 +25,8 @@ pub struct SnapshotFile {
     pub is_on_ram_disk: bool,
     /// Keeps a second server away, whose save would outdate ours.
     pub lock: File,
+    /// The lock is a predecessor's. A file that is there now is its save, as it was stopped.
+    is_inherited: bool,
 }
 
 fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
@@ -85,12 +87,13 @@ impl SnapshotFile {
         let lock = private().create(true).open(with_suffix(&path, ".lock"));
         let lock = lock.context(format_args!("cannot write beside the snapshot {path:?}"))?;
         let place = |file: &File| file.metadata().ok().map(|it| (it.dev(), it.ino()));
-        let lock = offered.filter(|offered| place(offered) == place(&lock)).unwrap_or(lock);
+        let inherited = offered.filter(|offered| place(offered) == place(&lock));
+        let (is_inherited, lock) = (inherited.is_some(), inherited.unwrap_or(lock));
         let in_use =
             |_| StartError::new(format_args!("another server is using the snapshot {path:?}"));
         lock.try_lock().map_err(in_use)?;
         let is_on_ram_disk = fstatfs(&lock).is_ok_and(|disk| disk.filesystem_type() == TMPFS_MAGIC);
-        Ok(SnapshotFile { path, is_on_ram_disk, lock })
+        Ok(SnapshotFile { path, is_on_ram_disk, lock, is_inherited })
     }
 
     /// Fills an empty store, or leaves it empty and sets the file aside.
@@ -180,6 +183,9 @@ impl SnapshotFile {
 
     /// Must be done before the first request is served.
     pub fn retire(&self) -> Result<(), StartError> {
+        if self.is_inherited {
+            return Ok(());
+        }
         let removed = vacate(&self.path).and_then(|_| vacate(&self.draft()));
         let removed = removed.and_then(|_| self.sync_directory());
         removed.context(format_args!("cannot remove the loaded snapshot {:?}", self.path))

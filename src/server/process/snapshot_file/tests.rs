@@ -30,7 +30,8 @@ impl Folder {
     /// Without the lock, which a process that another test has just forked may hold for a moment.
     fn snapshot(&self) -> SnapshotFile {
         let path = self.0.path().join("cache");
-        SnapshotFile { path, is_on_ram_disk: false, lock: tempfile::tempfile().unwrap() }
+        let lock = tempfile::tempfile().unwrap();
+        SnapshotFile { path, is_on_ram_disk: false, lock, is_inherited: false }
     }
 
     fn restore(&self) -> Result<Restored, Exit> {
