@@ -18,7 +18,7 @@ documented() {
 # Tries a command until it succeeds.
 eventually() {
     for _ in $(seq 300); do
-        "$@" >"$scratch/last-try" 2>&1 && return
+        ("$@") >"$scratch/last-try" 2>&1 && return
         sleep 0.1
     done
     fail "$* gave: $(cat "$scratch/last-try")"

@@ -36,6 +36,7 @@ start_service() {
     user=$(sed -n 's/^User=//p' $unit)
     command=$(sed -n 's/^ExecStart=//p' $unit)
     install -d -o "$user" -m 700 "/var/lib/$(sed -n 's/^StateDirectory=//p' $unit)"
+    install -d -o "$user" "/run/$(sed -n 's/^RuntimeDirectory=//p' $unit)"
     rm -f "$EBBCACHE_SERVER"
     systemd-socket-activate -l "$EBBCACHE_SERVER" setpriv --reuid "$user" --regid "$user" \
         --clear-groups sh -c "exec $command" &

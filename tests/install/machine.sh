@@ -25,8 +25,9 @@ has_setting() {
 # Each case begins with the package as it is installed, and with nothing running.
 reset() {
     remove_container
-    systemctl disable --quiet --now memcached ebbcache.socket ebbcache ebbcache@0 2>/dev/null || true
-    rm -rf /etc/systemd/system/ebbcache*.d /etc/ebbcache/0.conf /var/lib/ebbcache/*
+    systemctl stop memcached ebbcache.socket ebbcache ebbcache@0 2>/dev/null || true
+    rm -f /etc/systemd/system/*.wants/{memcached,ebbcache}*
+    rm -rf /etc/systemd/system/ebbcache*.d /etc/ebbcache/0.conf /var/lib/ebbcache/* /var/lib/ebbcache-0/*
     cp /usr/share/memcached/memcached.conf.default /etc/memcached.conf
     if [ -e /usr/share/ebbcache ]; then
         dpkg --fsys-tarfile "$package" | tar -xC / "./${settings_file#/}"
