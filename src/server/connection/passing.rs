@@ -8,7 +8,7 @@ use super::{Budget, Connection, MOST_HELD_BYTES, State};
 use crate::common::fields::{Fields, PushField};
 use crate::limits::MOVE_STEP_BYTES;
 use crate::server::net::transport::Transport;
-use crate::service::{Ending, PassedSession, Service};
+use crate::service::{Ending, Output, PassedSession, Service, Stop};
 use crate::store::Store;
 
 const IS_CLOSING: u8 = 1;
@@ -92,11 +92,15 @@ impl<T: Transport> Connection<T> {
         service: &mut Service,
         budget: &Budget,
     ) -> bool {
-        if self.session.has_a_job() && self.state < State::Closing {
+        if !self.session.can_pass() && !self.session.is_watcher() && self.state < State::Closing {
             // It does not wait for its reader, as far as there is memory.
-            let mut replies = Vec::new();
+            let (mut replies, mut none) = (Vec::new(), Default::default());
             if !self.session.is_listing_keys() || budget.has_room_to_read_ahead() {
-                service.advance_job(&mut self.session, &mut replies);
+                let (out, now) =
+                    (&mut Output::new(&mut replies, &mut none, 0), service.store.now());
+                if service.run(&mut self.session, b"", false, out, now).1 == Stop::Closed {
+                    self.stop_running();
+                }
             } else if is_late {
                 self.session.break_off_listing(&mut replies);
             } else {

@@ -8,5 +8,7 @@ mod offer;
 mod takeover;
 
 pub use door::{Door, Knock, Successor};
+#[cfg(test)]
+pub use offer::Offer;
 pub use offer::{Terms, identity};
 pub use takeover::Takeover;

@@ -76,7 +76,23 @@ impl Wire {
     }
 }
 
-pub struct FakeSocket(Rc<RefCell<Wire>>);
+#[derive(Clone)]
+pub struct FakeSocket(pub Rc<RefCell<Wire>>);
+
+impl FakeSocket {
+    pub fn belongs_to(&self, client: &Client) -> bool {
+        Rc::ptr_eq(&self.0, &client.wire)
+    }
+
+    /// With another server's poll, which then tells of what has come before.
+    pub fn register(&self) -> Option<Readiness> {
+        let wire = &mut *self.0.borrow_mut();
+        wire.wants_room = false;
+        let ends_reads_early = wire.has_fin || wire.is_reset;
+        let has_input = ends_reads_early || !wire.to_server.is_empty();
+        has_input.then_some(Readiness { has_input, has_room: false, ends_reads_early })
+    }
+}
 
 impl Drop for FakeSocket {
     fn drop(&mut self) {
@@ -110,7 +126,7 @@ impl Transport for FakeSocket {
     fn write(&mut self, pieces: &[IoSlice]) -> io::Result<usize> {
         let wire = &mut *self.0.borrow_mut();
         wire.calls[1] += 1;
-        if wire.is_reset {
+        if wire.is_reset || wire.was_hung_up {
             return Err(ErrorKind::BrokenPipe.into());
         }
         // The kernel takes a whole segment if it takes anything.
@@ -225,7 +241,7 @@ pub struct World {
     distant: Vec<Weak<RefCell<Wire>>>,
 }
 
-fn new_hub(config: &Config, store: Store) -> Hub<FakeSocket> {
+pub fn new_hub(config: &Config, store: Store) -> Hub<FakeSocket> {
     let credentials = config.auth_file.as_ref().map(|_| Credentials::parse(b"app:secret").unwrap());
     Hub::new(config, Service::new(store, config, credentials))
 }

@@ -15,7 +15,11 @@ use crate::store::{Class, Item, Mark};
 impl Service {
     /// Takes one step, which is a turn's worth of work. True when the job is done.
     #[inline(never)]
-    pub fn advance_job(&mut self, session: &mut Session, out: &mut Vec<u8>) -> bool {
+    pub(in crate::service) fn advance_job(
+        &mut self,
+        session: &mut Session,
+        out: &mut Vec<u8>,
+    ) -> bool {
         session.job.take_if(|job| self.step(job, out));
         session.job.is_none()
     }

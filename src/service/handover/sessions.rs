@@ -37,10 +37,6 @@ impl PassedSession {
 }
 
 impl Session {
-    pub fn has_a_job(&self) -> bool {
-        self.job.is_some()
-    }
-
     /// A job's place means nothing under another hash, and a value that was given up is gone.
     pub fn can_pass(&self) -> bool {
         let has_its_value = self.upload.as_ref().is_none_or(|upload| upload.value.is_some());
@@ -56,12 +52,9 @@ impl Session {
         self.upload.as_ref().map_or(0, |upload| upload.request.len() + upload.diverted)
     }
 
-    /// Ends a listing with an error. A `delete_prefix` goes on, as it needs no reader.
     pub fn break_off_listing(&mut self, out: &mut Vec<u8>) {
-        if let Some(Job::List { .. }) = self.job.as_deref() {
-            self.job = None;
-            push_line(out, "SERVER_ERROR the listing was cut short by a handover");
-        }
+        self.job = None;
+        push_line(out, "SERVER_ERROR the listing was cut short by a handover");
     }
 
     pub fn is_listing_keys(&self) -> bool {

@@ -106,6 +106,12 @@ impl Store {
         slots.iter().enumerate().map(pages).sum::<usize>() + 2 <= self.allowed_pages()
     }
 
+    /// The most that the cache can have grown since the item's last use.
+    pub fn age_bytes(&self, item: &Item) -> u64 {
+        let epochs = self.evictor.ages.since(item.epoch()) + 1;
+        (epochs * self.settings.memory_bytes / 64) as u64
+    }
+
     fn handles(&self) -> impl Iterator<Item = Handle> {
         let pages = self.memory.item_sizes_in_use().flat_map(|size| self.memory.pages_in(size));
         pages.flat_map(|&page| self.memory.taken_in(page))

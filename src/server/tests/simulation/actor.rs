@@ -121,15 +121,22 @@ impl Actor {
                     break;
                 }
                 &mut Expected::Listing(place) => {
-                    let Some(len) = memchr::memmem::find(rest, b"END\r\n") else { break };
+                    const CUT_SHORT: &[u8] =
+                        b"SERVER_ERROR the listing was cut short by a handover\r\n";
+                    let find = |end: &'static [u8]| Some((memchr::memmem::find(rest, end)?, end));
+                    let ends = [b"END\r\n", CUT_SHORT].into_iter().filter_map(find);
+                    let Some((len, end)) = ends.min() else { break };
                     let lines = str::from_utf8(&rest[..len]).unwrap().lines();
                     let keys: Vec<_> = lines.map(|line| line["KEY ".len()..].to_string()).collect();
                     let (listed, listing) =
                         (BTreeSet::from_iter(keys.clone()), model.listings.remove(place));
-                    assert!(listed.is_superset(&listing.lasting), "a listing missed a key");
+                    assert!(
+                        end == CUT_SHORT || listed.is_superset(&listing.lasting),
+                        "a listing missed a key"
+                    );
                     assert!(listed.is_subset(&listing.ever_there), "a listing made up a key");
                     assert_eq!(listed.len(), keys.len(), "a key was listed twice");
-                    rest = &rest[len + 5..];
+                    rest = &rest[len + end.len()..];
                 }
             }
             self.expected.pop_front();

@@ -4,6 +4,7 @@
 //! `EBBCACHE_SEEDS=A..B` runs other seeds, and replays a failure.
 
 mod actor;
+mod handing_over;
 mod model;
 mod pace;
 mod plan;
@@ -22,6 +23,7 @@ use crate::protocol::watch::NO_CONNECTION;
 use crate::service::DatagramRun;
 use crate::store::{Reserve, ReserveSize, Settings};
 use actor::Actor;
+use handing_over::Handover;
 use model::{Model, Report};
 use pace::Pace;
 use plan::{MEMORY_BYTES, Plan, RESERVE, pick};
@@ -51,6 +53,11 @@ const STATES: &[&str] = &[
     "evicted beyond a reserve",
     "a stop with replies unread",
     "a datagram answered",
+    "a whole handover",
+    "a connection whose bytes came later",
+    "a successor that died before it took over",
+    "a predecessor that died",
+    "left out of a move",
     "expired while down",
     "lost to an unknown downtime",
     "left out beside a reserve",
@@ -84,6 +91,7 @@ struct Simulation<'a> {
     /// By the server's id.
     connected: BTreeMap<usize, Connected>,
     udp: Udp,
+    handover: Handover,
     counts: &'a mut Counts,
 }
 
@@ -190,13 +198,13 @@ impl Simulation<'_> {
                 }
                 Event::Evicted { as_fresh: true, .. } => self.count("evicted when fresh"),
                 Event::Evicted { .. } => self.count("evicted when old"),
+                Event::LeftOut(_) => self.count("left out of a move"),
                 Event::Serves(_) | Event::Ran { .. } => {}
                 other => self.count(&format!("{other:?}")),
             }
-            // In the dozen pages of the smallest store, a reserve of mixed sizes can leave too few.
+            // In a store of under twenty pages, a reserve of mixed sizes can leave too few.
             let Settings { evicts, memory_bytes, .. } = self.plan.config.store;
-            let may_lack_room =
-                !evicts || (self.plan.has_reserve && memory_bytes == MEMORY_BYTES[0]);
+            let may_lack_room = !evicts || (self.plan.has_reserve && memory_bytes <= 640 * KIB);
             let connected = self.connected.get_mut(&served);
             let has_ended =
                 connected.as_ref().is_some_and(|it| it.has_left || it.client.was_cut_off());
@@ -222,7 +230,11 @@ impl Simulation<'_> {
                     has_ended,
                 ),
                 Event::Evicted { key, as_fresh } => {
-                    assert!(self.plan.config.store.evicts, "an eviction under -M");
+                    // Even so, a reserved item that moves in displaces others.
+                    assert!(
+                        self.plan.config.store.evicts || self.model.is_moving,
+                        "an eviction under -M"
+                    );
                     self.model.evict(str::from_utf8(&key).unwrap(), as_fresh, actor.next_key())
                 }
                 Event::LeftOut(key) => _ = self.model.remove(str::from_utf8(&key).unwrap()),
@@ -256,15 +268,20 @@ impl Simulation<'_> {
         }
         let would_sleep = !self.world.hub.has_turns_to_give();
         let has_values_in_flight = self.world.hub.service.store.in_flight_bytes() > 0;
+        let is_in_transition = self.world.hub.service.is_in_transition();
         for it in self.connected.values_mut() {
             let may_wait = |request: &Request| match &request.command {
                 Command::Store { value, .. } => {
                     has_values_in_flight && value.len() >= LARGE_VALUE_BYTES
                 }
+                Command::List => is_in_transition,
                 _ => false,
             };
-            let is_stuck = it.actor.whole_request().is_some_and(|request| !may_wait(request))
-                && it.client.can_take_replies();
+            if it.is_in_transit() || it.actor.whole_request().is_some_and(may_wait) {
+                it.asked_in_turn = None;
+                continue;
+            }
+            let is_stuck = it.actor.whole_request().is_some() && it.client.can_take_replies();
             assert!(!(is_stuck && would_sleep), "the loop would sleep on a whole request");
             let waited = it.asked_in_turn.map_or(0, |turn| self.world.turns - turn) as usize;
             assert!(!is_stuck || waited <= 4 * self.plan.clients, "a small request had to wait");
@@ -274,6 +291,7 @@ impl Simulation<'_> {
             it.actor.check_ending();
             assert!(!it.actor.is_owed_a_reply() || it.client.was_cut_off(), "a reply was lost");
         }
+        self.step_handover();
     }
 
     fn wait_ms(&mut self, ms: u64) {
@@ -295,7 +313,7 @@ impl Simulation<'_> {
         }
         self.world.hub.stop();
         let latest = self.world.turns + 100_000;
-        while !self.world.hub.has_stopped() {
+        while !self.world.hub.has_stopped() || self.world.hub.service.is_in_transition() {
             assert!(self.world.turns < latest, "the loop spins, and nothing moves");
             self.wait_ms(if self.world.hub.has_turns_to_give() { 0 } else { 100 });
             self.turn();
@@ -343,6 +361,7 @@ impl Simulation<'_> {
                     let memory_bytes = pick(&mut self.random, &MEMORY_BYTES);
                     self.restart(memory_bytes)
                 }
+                1990.. => self.begin_handover(),
                 1..5 => self.world.now.unix_ms = self.random.u64(..4_000_000_000_000),
                 5..200 => {
                     let ms = below_one_of(&[3, 30, 600], &mut self.random);
@@ -379,7 +398,8 @@ fn simulate(seed: u64, counts: &mut Counts) {
         store.reserves = reserves_of(model.reserve.insert((RESERVE.0.into(), RESERVE.1)));
     }
     let (world, connected, udp) = (World::with(&plan.config), BTreeMap::new(), Udp::default());
-    Simulation { plan, random, world, model, connected, udp, counts }.run();
+    Simulation { plan, random, world, model, connected, udp, handover: Handover::None, counts }
+        .run();
 }
 
 #[test]

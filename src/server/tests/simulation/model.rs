@@ -37,6 +37,14 @@ impl Item {
         Outcome::Hit { value: &self.value, flags: self.flags, cas: self.cas, marks }
     }
 
+    fn assert_is_like(&self, stored: &crate::store::Item, key: &str) {
+        assert_eq!(
+            (stored.cas(), stored.flags(), stored.has(Mark::Stale), stored.has(Mark::Won)),
+            (self.cas, self.flags, self.is_stale, self.is_won),
+            "{key} has changed on its way to another server"
+        );
+    }
+
     /// The most memory that it can take, with chunks that joins have left partly empty.
     fn most_bytes(&self, key: &str) -> usize {
         let bytes = key.len() + self.value.len() + MOST_OVERHEAD_BYTES;
@@ -69,6 +77,8 @@ pub struct Model {
     pub limit_bytes: (usize, usize),
     /// A prefix, and its share of `-m`.
     pub reserve: Option<(String, f64)>,
+    /// Two stores have the items, and each has a clock of its own for their ages.
+    pub is_moving: bool,
     now_ms: u64,
     flush_ms: Option<u64>,
     last_cas: u64,
@@ -120,18 +130,33 @@ impl Model {
         self.stored_bytes = store.stored_bytes();
         for (key, item) in &mut self.items {
             let it = found(key).expect("the others are gone");
-            assert_eq!(
-                (it.cas(), it.flags(), it.has(Mark::Stale), it.has(Mark::Won)),
-                (item.cas, item.flags, item.is_stale, item.is_won),
-                "a restart changed {key}"
-            );
+            item.assert_is_like(&it, key);
             let age = if store.is_fresh(key.as_bytes()) { 0 } else { limit_bytes as u64 / 4 };
             item.used_at = self.stored_bytes.wrapping_sub(age);
         }
     }
 
+    pub fn begin_move(&mut self, store: &Store) {
+        (self.is_moving, self.stored_bytes) = (true, store.stored_bytes());
+        self.limit_bytes = (store.settings().memory_bytes, store.settings().memory_bytes);
+    }
+
+    /// The store has all items now, at the ages that it gave them.
+    pub fn end_move(&mut self, store: &Store) {
+        self.is_moving = false;
+        for (key, item) in &mut self.items {
+            let found = store.peek(store.key(key.as_bytes()));
+            let it = found.unwrap_or_else(|| panic!("{key} was lost in a move"));
+            item.assert_is_like(&it, key);
+            item.used_at = self.stored_bytes.wrapping_sub(store.age_bytes(&it));
+        }
+    }
+
     /// No item is old too soon, and none stays fresh for long or becomes so again.
     pub fn check_ages(&self, store: &Store) {
+        if self.is_moving {
+            return;
+        }
         let is_there = |key: &str| store.peek(store.key(key.as_bytes())).is_some();
         for (key, item) in self.items.iter().filter(|(key, _)| is_there(key)) {
             let age = self.stored_bytes.wrapping_sub(item.used_at) as usize;
@@ -152,8 +177,11 @@ impl Model {
         let age = |item: &Item| self.stored_bytes.wrapping_sub(item.used_at) as usize;
         let item = self.items.get(key).unwrap_or_else(|| panic!("{key} was not there to evict"));
         assert!(!self.is_surely_reserved(key), "{key} was evicted from its reserve");
-        assert!(as_fresh || age(item) >= self.least_fresh_bytes(), "{key} was evicted while fresh");
-        if as_fresh {
+        assert!(
+            as_fresh || self.is_moving || age(item) >= self.least_fresh_bytes(),
+            "{key} was evicted while fresh"
+        );
+        if as_fresh && !self.is_moving {
             let (mut old_bytes, mut all_bytes) = (0, 0);
             for (key, item) in &self.items {
                 let is_old = age(item) > self.limit_bytes.1 / 3

@@ -44,8 +44,8 @@ impl Plan {
             maintenance_work: pick(random, &[1, 100]),
             read_bytes: pick(random, &[700, 4 * KIB, 64 * KIB, 64 * KIB]),
             least_memlimit_bytes: MIB,
-            unused_epoch_bits: pick(random, &[0, 3, 4, 4]),
             move_step_items: pick(random, &[3, 20, 384]),
+            unused_epoch_bits: pick(random, &[0, 3, 4, 4]),
         };
         let mut config = Config::from_flags(pick(random, &["", "", "-R 1", "-R 5"]));
         config.store.seed = Some(random.u64(..));
