@@ -128,8 +128,7 @@ impl EventLoop {
         let mut timeout = Some(Duration::ZERO);
         while !self.hub.is_stopping() || self.handover.is_arriving() {
             let (start, now) = self.poll(&mut events, timeout)?;
-            let is_due = self.next_work_ms().is_some_and(|at| at <= now.uptime_ms);
-            if is_due || !events.is_empty() {
+            if !events.is_empty() || self.next_work_ms().is_some_and(|at| at <= now.uptime_ms) {
                 let end = self.turn(&events, start, now);
                 if !events.is_empty() {
                     self.busy_poll.note_turn(
@@ -194,15 +193,18 @@ impl EventLoop {
         if self.hub.has_turns_to_give() {
             return Some(0);
         }
-        self.admission
-            .due_ms()
-            .into_iter()
-            .chain(self.hub.next_maintenance_ms())
-            .chain(self.watchdog.as_ref().map(Watchdog::due_ms))
-            .chain(self.udp.as_ref().and_then(Udp::next_work_ms))
-            .chain(self.metrics.due_ms())
-            .chain(self.handover.due_ms())
-            .min()
+        // It runs after every turn, and a chain of iterators takes twice the instructions.
+        let times = [
+            self.admission.due_ms(),
+            self.hub.next_maintenance_ms(),
+            self.watchdog.as_ref().map(Watchdog::due_ms),
+            self.udp.as_ref().and_then(Udp::next_work_ms),
+            self.metrics.due_ms(),
+            self.handover.due_ms(),
+        ];
+        let earliest =
+            times.into_iter().fold(u64::MAX, |at, time| at.min(time.unwrap_or(u64::MAX)));
+        (earliest < u64::MAX).then_some(earliest)
     }
 
     /// Returns the time at which it ended.

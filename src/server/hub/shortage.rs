@@ -17,6 +17,14 @@ const GIVING_UP_WORK: u64 = 150;
 /// Asking about one queue for this many bytes sent costs little beside sending them.
 const SENT_BYTES_PER_RECOUNT: u64 = 8 * KIB as u64;
 
+#[derive(Clone, Copy, PartialEq)]
+enum Held {
+    Upload,
+    /// One that has left the cache.
+    Value,
+    Buffers,
+}
+
 #[derive(Default)]
 pub struct Shortage {
     /// For each [`Need`].
@@ -164,46 +172,47 @@ impl<T: Transport> Hub<T> {
     }
 
     fn give_up_if_in_the_way(&mut self, id: usize, now: Now) {
-        let for_values = self.is_short_for_values();
-        let for_input = self.shortage.is_waited_for(Need::ReadAhead);
-        let (Entry { connection, awaits, need, .. }, service) =
-            (&mut self.entries[id], &mut self.service);
         self.work += 1;
-        // One that may be reading is spared, unless that would cost the others the cache or their uploads.
-        let is_urgent = self.budget.is_crowding_out_the_cache()
-            || (for_values && connection.is_uploading())
-            || (service.store.do_readers_keep_too_much()
-                && connection.sends_what_is_gone(&service.store));
-        if connection.may_be_reading() && !is_urgent {
-            return;
+        let Some(held) = self.held_in_the_way(id) else { return };
+        // It may have moved since the sweep.
+        self.work += MEASURING_WORK * u64::from(self.entries[id].connection.measure_if_queueing());
+        let (Entry { connection, awaits, .. }, service) =
+            (&mut self.entries[id], &mut self.service);
+        if *awaits != Next::Turn && connection.has_stalled() {
+            let warning = if held == Held::Upload {
+                connection.give_up_upload(service);
+                "out of memory for large values: refused an upload that had stalled; see -m"
+            } else {
+                probe::meet(Rare::ConnectionGivenUp);
+                self.work += GIVING_UP_WORK;
+                service.traffic.transfers_given_up += u64::from(held == Held::Value);
+                connection.cut_off(Ending::GivenUp, &mut service.store);
+                "out of memory for clients: closed a connection that had stalled; see --buffer-memory"
+            };
+            self.memory_warnings.warn(now, format_args!("{warning}"));
+            self.line_up(id, None);
+            self.wake(id);
         }
-        self.work += MEASURING_WORK * u64::from(connection.measure_if_queueing());
-        let holds_an_upload = for_values && connection.is_uploading();
-        let holds_a_value = for_values && connection.sends_what_is_gone(&service.store);
-        let holds_buffers = (self.budget.is_short()
-            && connection.buffer_bytes() > NEGLIGIBLE_BYTES)
-            || (for_input && need.is_none() && connection.is_reading_ahead());
-        if *awaits == Next::Turn || !connection.has_stalled() {
-            return self.account_for(id);
-        } else if holds_an_upload {
-            connection.give_up_upload(service);
-            self.memory_warnings.warn(
-                now,
-                format_args!(
-                    "out of memory for large values: refused an upload that had stalled; see -m"
-                ),
-            );
-        } else if holds_a_value || holds_buffers {
-            probe::meet(Rare::ConnectionGivenUp);
-            self.work += GIVING_UP_WORK;
-            service.traffic.transfers_given_up += u64::from(holds_a_value);
-            connection.cut_off(Ending::GivenUp, &mut service.store);
-            self.memory_warnings.warn(now, format_args!("out of memory for clients: closed a connection that had stalled; see --buffer-memory"));
-        } else {
-            return self.account_for(id);
-        }
-        self.line_up(id, None);
         self.account_for(id);
-        self.wake(id);
+    }
+
+    /// What giving a stalled connection up would free, of the memory that is short.
+    fn held_in_the_way(&self, id: usize) -> Option<Held> {
+        let (Entry { connection, need, .. }, store) = (&self.entries[id], &self.service.store);
+        let blocks_reading_ahead = self.shortage.is_waited_for(Need::ReadAhead)
+            && need.is_none()
+            && connection.is_reading_ahead();
+        let (held, is_urgent) = if self.is_short_for_values() && connection.is_uploading() {
+            (Held::Upload, true)
+        } else if self.is_short_for_values() && connection.sends_what_is_gone(store) {
+            (Held::Value, store.do_readers_keep_too_much())
+        } else if blocks_reading_ahead
+            || (self.budget.is_short() && connection.buffer_bytes() > NEGLIGIBLE_BYTES)
+        {
+            (Held::Buffers, self.budget.is_crowding_out_the_cache())
+        } else {
+            return None;
+        };
+        (is_urgent || !connection.may_be_reading()).then_some(held)
     }
 }
