@@ -108,7 +108,7 @@ fn serve(mut config: Config, environment: Environment) -> Result<(), StartError>
     let (banner, ports) = (banner(&sockets, &config), sockets.port_list());
     let exposures: Vec<String> = sockets.exposures(&config).collect();
     let mut event_loop = new_event_loop(&config, service, sockets, acceptor, clock)?;
-    let dropped_files = offered.decline_the_rest();
+    let dropped_files = offered.decline_the_rest(config.unix_socket.as_deref());
     event_loop.handle_signals().context("cannot handle signals")?;
     event_loop.watchdog = supervisor.watchdog();
     event_loop.check_settings = Box::new(move || name_changes(&settings, &environment));

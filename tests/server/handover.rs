@@ -254,6 +254,9 @@ fn addresses_may_be_added_dropped_and_widened_and_udp_and_metrics_go_on() {
     assert_answers(&mut local);
     let unix = site.succeed(unix, &format!("-s {} -a 770", site.file("a")));
     assert_eq!(fs::metadata(site.file("a")).unwrap().permissions().mode() & 0o777, 0o770);
+    fs::remove_file(site.file("a")).unwrap();
+    let unix = site.succeed(unix, &format!("-s {}", site.file("a")));
+    assert_answers(&mut UnixStream::connect(site.file("a")).unwrap());
     let _last = site.succeed(unix, &format!("-s {}", site.file("b")));
     assert!(!fs::exists(site.file("a")).unwrap());
     assert_answers(&mut local);

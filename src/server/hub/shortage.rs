@@ -85,10 +85,12 @@ impl<T: Transport> Hub<T> {
     /// The cache gets what the connections leave, and a predecessor that still has items.
     #[inline]
     pub(super) fn fit_store(&mut self) {
-        let (left, safe) = (self.budget.cache_bytes(), self.budget.safe_bytes());
+        // Without eviction, giving way to connections would refuse writes for their sake.
+        let evicts = self.service.store.settings().evicts;
+        let left = if evicts { self.budget.cache_bytes() } else { usize::MAX };
         let beside = |it: &Arrival| left.min(it.limit_bytes).saturating_sub(it.bytes_left);
         let left = self.service.arrival().map_or(left, beside);
-        self.service.store.fit_into(left, safe);
+        self.service.store.fit_into(left, self.budget.safe_bytes());
     }
 
     #[inline]

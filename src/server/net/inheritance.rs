@@ -90,9 +90,11 @@ impl Inheritance {
     }
 
     /// Closes those that were not taken. Returns their files, to be removed after the handover.
-    pub fn decline_the_rest(self) -> Vec<PathBuf> {
+    pub fn decline_the_rest(self, own_path: Option<&Path>) -> Vec<PathBuf> {
         let unix = self.offered.iter().filter(|(role, _)| *role == Role::Cache);
-        unix.filter_map(|(_, socket)| path_of(socket)).collect()
+        // A relative path was meant from another folder, and the socket there may be a new one.
+        let is_left = |path: &PathBuf| path.is_absolute() && Some(path.as_path()) != own_path;
+        unix.filter_map(|(_, socket)| path_of(socket)).filter(is_left).collect()
     }
 
     fn take(&mut self, is_wanted: impl Fn(Role, &Socket) -> bool) -> Option<Socket> {

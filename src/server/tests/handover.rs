@@ -58,6 +58,19 @@ fn a_full_cache_moves_in_short_steps_without_doubling_even_under_writes() {
 }
 
 #[test]
+fn without_eviction_new_writes_take_no_room_that_moving_items_need() {
+    let mut world = World::new("-m 32 -M");
+    let mut client = world.connect(usize::MAX);
+    fill(&mut world, &client, "old", 28_000, 1000);
+    let mut succession = hand_over(&mut world, "-m 32 -M", 0, &mut client);
+    let set = |key| format!("ms new{key} 1000\r\n{}\r\n", "v".repeat(1000));
+    let replies = world.ask(&client, String::from_iter((0..20_000).map(set)).as_bytes());
+    assert!(replies.starts_with(&b"HD\r\n".repeat(2000)) && replies.ends_with(NO_MEMORY));
+    while world.take_a_step(&mut succession, &mut [&mut client]) {}
+    assert_eq!(found(&mut world, &client, "old", 28_000), 28_000);
+}
+
+#[test]
 fn a_smaller_cache_keeps_what_is_reserved_and_then_what_is_fresh() {
     let mut world = World::new("-m 32 --reserve r=2");
     let mut client = world.connect(usize::MAX);

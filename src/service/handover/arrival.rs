@@ -45,15 +45,17 @@ impl Arrival {
         (items_left, bytes_left): (u64, usize),
         store: &Store,
     ) -> Arrival {
-        // The margin is for pages and shards that are partly used, in both.
+        // The margin is for pages and shards that are partly used, in both. Without eviction, new
+        // items must not take more of it than a load may go beyond the limit, or old ones are lost.
         let larger_bytes = bytes_left.max(store.settings().memory_bytes);
+        let margin_bytes = larger_bytes / if store.settings().evicts { 16 } else { 64 } + 2 * MIB;
         Arrival {
             predecessor: Some(predecessor),
             clock_lead_ms,
             flushes: store.flushes(),
             items_left,
             bytes_left,
-            limit_bytes: larger_bytes + larger_bytes / 16 + 2 * MIB,
+            limit_bytes: larger_bytes + margin_bytes,
             taken: Taken::default(),
             question: Vec::new(),
         }

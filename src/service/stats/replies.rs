@@ -173,7 +173,8 @@ impl Service {
         table.add("slab_reassign_rescues", events.slots_moved);
         table.add("slabs_moved", events.pages_emptied);
         table.add("bytes", census.bytes);
-        table.add("curr_items", census.items);
+        let items_to_come = self.arrival().map_or(0, |arrival| arrival.items_left);
+        table.add("curr_items", census.items as u64 + items_to_come);
         table.add("total_items", events.items_stored);
         table.add("slab_global_page_pool", self.store.spare_pages());
         table.add("expired_unfetched", events.total(|class| class.expired_unfetched));
@@ -183,7 +184,7 @@ impl Service {
         table.add("ebbcache_version", env!("CARGO_PKG_VERSION"));
         table.add("snapshot_items_loaded", self.traffic.restored.items);
         table.add("snapshot_set_aside", u8::from(self.traffic.restored.was_set_aside));
-        table.add("handover_items_left", self.arrival().map_or(0, |arrival| arrival.items_left));
+        table.add("handover_items_left", items_to_come);
         table.add("buffer_bytes", self.traffic.buffer_bytes);
         table.add("buffer_waits", self.traffic.buffer_waits);
         table.add("stalled_kicks", self.traffic.stalled_kicks);

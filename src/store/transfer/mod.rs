@@ -55,21 +55,22 @@ impl Store {
         self.transfers.left_bytes = self.transfers.left_bytes.saturating_add(bytes);
     }
 
-    /// The memory limit, less what the cache gives up for connections. Under `-M` that is nothing.
+    /// The memory limit, less what the cache gives up for connections or a predecessor.
     #[inline]
     pub(super) fn usable_bytes(&self) -> usize {
-        let limit = self.settings.memory_bytes;
-        if self.transfers.left_bytes >= limit || !self.settings.evicts {
-            return limit;
+        let (limit, left) = (self.settings.memory_bytes, self.transfers.left_bytes);
+        if left >= limit || !self.settings.evicts {
+            return left.min(limit);
         }
         let needed = self.reserved_bytes() + self.transfers.claimed_bytes + self.kept_by_readers();
-        self.transfers.left_bytes.max(needed + limit / LIMIT_BYTES_PER_LEAST_BYTE).min(limit)
+        left.max(needed + limit / LIMIT_BYTES_PER_LEAST_BYTE).min(limit)
     }
 
     /// Whether [`Store::maintain`] has to free memory before connections may take more.
     #[inline]
     pub fn must_give_way(&self) -> bool {
         self.usable_bytes() < self.settings.memory_bytes
+            && self.settings.evicts
             && self.shrink_at_ms <= self.now.uptime_ms
             && self.memory.resident_pages() > self.allowed_pages() + LAGGING_PAGES
             && self.resident_page_bytes() > self.transfers.left_bytes
