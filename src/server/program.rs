@@ -1,8 +1,9 @@
 //! The life of the `ebbcache` program, from its flags to its exit code.
 
-use std::fs;
+use std::fs::{self, Permissions};
 use std::io::Write;
 use std::ops::ControlFlow;
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -93,8 +94,6 @@ fn serve(mut config: Config, environment: Environment) -> Result<(), StartError>
             return Ok(());
         };
         service.traffic.restored = restored;
-    } else if stops.has_come() {
-        return Err("this one was told to stop").context(taking_over);
     }
 
     let terms = Terms {
@@ -104,7 +103,6 @@ fn serve(mut config: Config, environment: Environment) -> Result<(), StartError>
         identity,
     };
     let door = door.map(|it| new_door(it, &sockets, snapshot.as_ref(), terms)).transpose()?;
-    sockets.streams.iter().try_for_each(|listener| listener.set_mode(config.unix_mode))?;
     let (banner, ports) = (banner(&sockets, &config), sockets.port_list());
     let exposures: Vec<String> = sockets.exposures(&config).collect();
     let mut event_loop = new_event_loop(&config, service, sockets, acceptor, clock)?;
@@ -112,17 +110,22 @@ fn serve(mut config: Config, environment: Environment) -> Result<(), StartError>
     event_loop.handle_signals().context("cannot handle signals")?;
     event_loop.watchdog = supervisor.watchdog();
     event_loop.check_settings = Box::new(move || name_changes(&settings, &environment));
-    stops.release();
     config.notices.extend(private_tmp::warnings(&config));
     config.filters_system_calls.then(sandbox::filter_system_calls).transpose()?;
     // Last, so that a start that fails leaves it usable.
     snapshot.as_ref().map(SnapshotFile::retire).transpose()?;
     if let Some(takeover) = takeover {
-        let connections = event_loop.take_over(takeover).context(taking_over)?;
+        let connections =
+            event_loop.take_over(takeover, || stops.has_come()).context(taking_over)?;
         supervisor.announce_succession();
         log::info!("took over {connections} connections");
         dropped_files.iter().for_each(|path| _ = fs::remove_file(path));
+        let mode = Permissions::from_mode(config.unix_mode);
+        let unset =
+            config.unix_socket.as_ref().and_then(|path| fs::set_permissions(path, mode).err());
+        config.notices.extend(unset.map(|error| format!("warning: -a was not applied: {error}")));
     }
+    stops.release();
 
     // This is the server now, so nothing more may end the start.
     let unopened = door.and_then(|door| event_loop.open_door(door).err());

@@ -5,10 +5,12 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{UnixDatagram, UnixListener, UnixStream};
+use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal::{SIGCONT, SIGHUP, SIGKILL, SIGSTOP, SIGTERM};
+use nix::sys::signal::{SigSet, raise};
 use tempfile::{TempDir, tempdir};
 
 use crate::process::{PROGRAM, Server};
@@ -169,6 +171,26 @@ fn a_successor_that_cannot_start_changes_nothing() {
 }
 
 #[test]
+#[allow(unsafe_code)]
+fn a_successor_that_is_told_to_stop_while_it_waits_changes_nothing() {
+    let site = Site::new();
+    let _old = site.start(&format!("-s {}", site.file("s")));
+    let mut stream = UnixStream::connect(site.file("s")).unwrap();
+    // Blocked and sent before the program begins, the stop is first noticed after it is ready.
+    let mut command = Command::new(PROGRAM);
+    command.args(site.flags(&format!("-s {} -a 777", site.file("s"))).split_whitespace());
+    // SAFETY: both calls are safe between fork and exec.
+    unsafe {
+        command
+            .pre_exec(|| Ok(SigSet::from(SIGTERM).thread_block().and_then(|()| raise(SIGTERM))?))
+    };
+    let output = command.output().unwrap();
+    assert!(String::from_utf8(output.stderr).unwrap().contains("was told to stop"));
+    assert_eq!(fs::metadata(site.file("s")).unwrap().permissions().mode() & 0o777, 0o700);
+    assert_answers(&mut stream);
+}
+
+#[test]
 fn a_server_of_another_protocol_is_left_alone() {
     let site = Site::new();
     let door = UnixListener::bind(site.file("door")).unwrap();
@@ -244,6 +266,7 @@ fn addresses_may_be_added_dropped_and_widened_and_udp_and_metrics_go_on() {
     drop(http);
 
     let wide = site.succeed(new, &format!("-l 0.0.0.0:{port} -F -X"));
+    assert!(wide.early_log.contains(&format!("0.0.0.0:{port}, 127.0.0.1:{port}")));
     assert_answers(&mut TcpStream::connect(("127.0.0.2", port)).unwrap());
     assert!(TcpStream::connect(address(" (metrics)")).is_err());
     let narrow = site.succeed(wide, &format!("-l 127.0.0.1:{port}"));
@@ -252,7 +275,7 @@ fn addresses_may_be_added_dropped_and_widened_and_udp_and_metrics_go_on() {
     let unix = site.succeed(narrow, &format!("-s {}", site.file("a")));
     let mut local = UnixStream::connect(site.file("a")).unwrap();
     assert_answers(&mut local);
-    let unix = site.succeed(unix, &format!("-s {} -a 770", site.file("a")));
+    let unix = site.succeed(unix, &format!("-s {} -a 770 -o drop_privileges", site.file("a")));
     assert_eq!(fs::metadata(site.file("a")).unwrap().permissions().mode() & 0o777, 0o770);
     fs::remove_file(site.file("a")).unwrap();
     let unix = site.succeed(unix, &format!("-s {}", site.file("a")));

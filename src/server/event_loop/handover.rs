@@ -6,7 +6,7 @@ use socket2::Socket;
 
 use super::{EventLoop, HANDOVER};
 use crate::common::time::Now;
-use crate::limits::STALL_MS;
+use crate::limits::{LEAVING_MS, STALL_MS};
 use crate::server::handover::{Door, Knock, Successor, Takeover};
 use crate::server::hub::{Arrivals, Description};
 use crate::server::net::udp::Udp;
@@ -40,9 +40,13 @@ impl Handover {
 
 impl EventLoop {
     /// Takes the predecessor's connections. After an error, it goes on as it was.
-    pub fn take_over(&mut self, mut takeover: Takeover) -> io::Result<usize> {
+    pub fn take_over(
+        &mut self,
+        mut takeover: Takeover,
+        must_stop: impl FnOnce() -> bool,
+    ) -> io::Result<usize> {
         let clock_lead_ms = self.clock.started_ms().saturating_sub(takeover.terms.started_ms);
-        let (arrivals, now) = (takeover.take_connections()?, self.clock.now());
+        let (arrivals, now) = (takeover.take_connections(must_stop)?, self.clock.now());
         self.admission.set_owns_files(true);
         self.hub.begin_arriving(&arrivals, Box::new(takeover), clock_lead_ms, now);
         let connections = arrivals.connections();
@@ -90,6 +94,13 @@ impl EventLoop {
         let is_busy = self.udp.as_ref().is_some_and(Udp::is_busy)
             || (self.metrics.is_busy() && waited_ms < STALL_MS);
         if !self.hub.prepare_to_leave(waited_ms, now) || is_busy || self.hub.is_stopping() {
+            return None;
+        }
+        if let Some(cause) = self.hub.obstacle() {
+            if waited_ms >= LEAVING_MS {
+                self.handover.door.as_mut()?.refuse(&cause);
+                self.hub.stay();
+            }
             return None;
         }
         // Those that wait at an address which the successor drops would be reset.

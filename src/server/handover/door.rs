@@ -125,6 +125,11 @@ impl Door {
         self.successor.take().inspect(|_| self.listener.set_owns_file(false))
     }
 
+    pub fn refuse(&mut self, cause: &str) {
+        self.successor.iter().for_each(|it| _ = it.channel.send(kind::REFUSAL, cause.as_bytes()));
+        self.fail(&io::Error::other(cause));
+    }
+
     fn fail(&mut self, cause: &io::Error) -> Knock {
         if let Some(Successor { pid, .. }) = self.successor.take() {
             log::warn!("warning: process {pid} did not take over, as {cause}; this server goes on");

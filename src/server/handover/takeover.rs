@@ -50,12 +50,18 @@ impl Takeover {
     }
 
     /// After an error, the predecessor goes on as it was. Otherwise this is the server now.
-    pub fn take_connections(&mut self) -> io::Result<Arrivals<Socket>> {
+    pub fn take_connections(
+        &mut self,
+        must_stop: impl FnOnce() -> bool,
+    ) -> io::Result<Arrivals<Socket>> {
         let channel = &mut self.channel;
         channel.send(kind::READY, &greeting())?;
         let description = channel.expect(kind::CONNECTIONS)?.to_vec();
         let sockets = channel.descriptors.drain(..).map(Socket::from);
         let arrivals = Arrivals::decode(&description, sockets).ok_or_else(malformed)?;
+        if must_stop() {
+            return Err(io::Error::other("this server was told to stop"));
+        }
         channel.send(kind::RECEIVED, b"")?;
         channel.expect(kind::GO)?;
         let _ = channel.set_timeout(HANDOVER_ANSWER_MS);

@@ -3,7 +3,7 @@
 use super::Hub;
 use crate::common::fields::PushField;
 use crate::common::time::{Deadline, Now, TICK_MS};
-use crate::limits::{LEAVING_MS, PASSED_AT_ONCE_BYTES};
+use crate::limits::{LEAVING_MS, MIB, PASSED_AT_ONCE_BYTES};
 use crate::server::connection::{Next, Remains};
 use crate::server::net::transport::Transport;
 use crate::service::{Ending, Question, Transition};
@@ -48,7 +48,7 @@ impl<T: Transport> Hub<T> {
             let Some(entry) = self.entries.get_mut(id) else { continue };
             match room_bytes.checked_sub(entry.connection.large_value_bytes()) {
                 Some(left) => room_bytes = left,
-                None if entry.connection.has_stalled() => {
+                None if entry.connection.has_stalled() && !entry.connection.may_be_reading() => {
                     entry.connection.cut_off(Ending::GivenUp, &mut self.service.store);
                     self.wake(id);
                 }
@@ -87,6 +87,18 @@ impl<T: Transport> Hub<T> {
             }
         }
         is_ready
+    }
+
+    /// Why the successor could not hold the connections' replies, if it could not.
+    pub fn obstacle(&self) -> Option<String> {
+        let bytes: usize =
+            self.entries.iter().map(|(_, it)| it.connection.large_value_bytes()).sum();
+        (bytes > self.budget.cache_bytes() / 2).then(|| {
+            format!(
+                "clients are still being sent {} MB, for which there is no memory; try again",
+                bytes / MIB
+            )
+        })
     }
 
     /// In the order of the [`Description`].

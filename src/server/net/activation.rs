@@ -9,7 +9,7 @@ use std::path::Path;
 
 use socket2::{SockAddr, Socket, Type};
 
-use super::inheritance::Inheritance;
+use super::inheritance::{Inheritance, covers};
 use super::listener::{Listener, Sockets, resolve, unix_place};
 use crate::config::{Config, Endpoint};
 use crate::server::error::{Context, StartError};
@@ -144,12 +144,6 @@ impl Named<'_> {
 fn canonical(mut address: SocketAddr) -> SocketAddr {
     address.set_ip(address.ip().to_canonical());
     address
-}
-
-/// Whether a socket at `outer` takes all the clients that one at `inner` would.
-fn covers(outer: SocketAddr, inner: SocketAddr) -> bool {
-    let is_alike = (outer.port(), outer.is_ipv4()) == (inner.port(), inner.is_ipv4());
-    outer == inner || is_alike && outer.ip().is_unspecified()
 }
 
 /// Where a socket takes clients. `ListenStream=PORT` makes one at `[::]` that takes IPv4 too.

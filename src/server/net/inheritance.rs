@@ -70,6 +70,17 @@ impl Inheritance {
         })
     }
 
+    /// One at a single address of a wildcard, with that address.
+    pub fn take_covered_by(
+        &mut self,
+        wildcard: SocketAddr,
+        kind: Type,
+    ) -> Option<(Socket, SocketAddr)> {
+        let covered = |socket: &Socket| address_of(socket, kind).filter(|&it| covers(wildcard, it));
+        let socket = self.take(|_, socket| covered(socket).is_some())?;
+        covered(&socket).map(|address| (socket, address))
+    }
+
     pub fn take_unix(&mut self, path: &Path) -> Option<Socket> {
         let wanted = path.canonicalize().ok()?;
         let is_there = |path: PathBuf| path.canonicalize().is_ok_and(|path| path == wanted);
@@ -107,6 +118,12 @@ impl Drop for Inheritance {
     fn drop(&mut self) {
         self.sharing.iter().for_each(|socket| _ = socket.set_reuse_port(false));
     }
+}
+
+/// Whether a socket at `outer` takes all the clients that one at `inner` would.
+pub fn covers(outer: SocketAddr, inner: SocketAddr) -> bool {
+    let is_alike = (outer.port(), outer.is_ipv4()) == (inner.port(), inner.is_ipv4());
+    outer == inner || is_alike && outer.ip().is_unspecified()
 }
 
 fn address_of(socket: &Socket, kind: Type) -> Option<SocketAddr> {

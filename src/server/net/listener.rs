@@ -3,14 +3,14 @@
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::os::fd::OwnedFd;
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use nix::sys::stat::{Mode, umask};
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::inheritance::{Inheritance, Role};
+use super::inheritance::{Inheritance, Role, covers};
 use crate::config::{ClientCertificates, Config, Endpoint};
 use crate::protocol::Protocol;
 use crate::server::error::{Context, StartError};
@@ -194,18 +194,6 @@ impl Listener {
         Ok(listener)
     }
 
-    /// For a file that a predecessor made.
-    pub fn set_mode(&self, mode: u32) -> Result<(), StartError> {
-        let differs = |path: &&PathBuf| {
-            path.metadata().is_ok_and(|it| it.permissions().mode() & 0o777 != mode)
-        };
-        let Some(path) = self.unix_path.as_ref().filter(|_| !self.owns_file).filter(differs) else {
-            return Ok(());
-        };
-        let set = std::fs::set_permissions(path, std::fs::Permissions::from_mode(mode));
-        set.context(format_args!("cannot change the mode of {path:?}"))
-    }
-
     pub fn set_owns_file(&mut self, owns_file: bool) {
         self.owns_file = owns_file;
     }
@@ -218,15 +206,8 @@ impl Listener {
 
     /// Whether a connection to this address of ours came through it. None is a Unix socket's.
     pub fn takes(&self, local: Option<SocketAddr>) -> bool {
-        match (self.address, local) {
-            (Some(own), Some(local)) => {
-                own == local
-                    || own.port() == local.port()
-                        && own.ip().is_unspecified()
-                        && own.is_ipv4() == local.is_ipv4()
-            }
-            (own, local) => own == local,
-        }
+        self.address == local
+            || self.address.zip(local).is_some_and(|(own, local)| covers(own, local))
     }
 
     /// Accepted sockets inherit these options, which saves two system calls for each.
@@ -312,6 +293,10 @@ fn bind_all(
                 Ok((address, socket)) => {
                     (wanted.port, is_bound) = (address.port(), true);
                     listeners.push(Listener::on_ip(socket, address, kind, wanted));
+                    // The kernel prefers such a one, so closing it would reset those that wait there.
+                    while let Some((socket, covered)) = offered.take_covered_by(address, kind) {
+                        listeners.push(Listener::on_ip(socket, covered, kind, wanted));
+                    }
                 }
                 Err(error) => {
                     let over = if kind == Type::DGRAM { " (UDP)" } else { "" };

@@ -30,7 +30,7 @@ fn apply_filter() -> Result<(), Box<dyn Error>> {
         // Descriptors and files
         &[SYS_read, SYS_readv, SYS_pread64, SYS_write, SYS_writev, SYS_pwrite64, SYS_lseek],
         &[SYS_close, SYS_dup3, SYS_openat, SYS_fstat, SYS_newfstatat, SYS_statx],
-        &[SYS_getdents64, SYS_readlinkat, SYS_unlinkat, SYS_renameat2],
+        &[SYS_getdents64, SYS_readlinkat, SYS_unlinkat, SYS_renameat2, SYS_fchmodat],
         &[SYS_ftruncate, SYS_fallocate, SYS_fsync, SYS_fdatasync, SYS_fadvise64],
         // Memory
         &[SYS_brk, SYS_mmap, SYS_mremap, SYS_munmap, SYS_mprotect, SYS_madvise, SYS_mlock2],
@@ -43,7 +43,7 @@ fn apply_filter() -> Result<(), Box<dyn Error>> {
         #[cfg(target_arch = "x86_64")]
         &[
             SYS_epoll_wait, SYS_poll, SYS_dup2, SYS_open, SYS_stat, SYS_lstat, SYS_readlink,
-            SYS_unlink, SYS_rename, SYS_renameat, SYS_sync_file_range,
+            SYS_unlink, SYS_rename, SYS_renameat, SYS_sync_file_range, SYS_chmod,
         ],
         // renameat and sync_file_range, which the libc crate does not name there
         #[cfg(target_arch = "aarch64")]

@@ -58,6 +58,35 @@ fn a_full_cache_moves_in_short_steps_without_doubling_even_under_writes() {
 }
 
 #[test]
+fn writes_during_the_move_evict_nothing_fresh() {
+    let mut world = World::new("-m 64");
+    let mut client = world.connect(usize::MAX);
+    fill(&mut world, &client, "old", 50_000, 1000);
+    fill(&mut world, &client, "fresh", 12_000, 1000);
+    let mut succession = hand_over(&mut world, "-m 64", 0, &mut client);
+    for step in 0..16 {
+        fill(&mut world, &client, &format!("new{step}:"), 500, 1000);
+        world.take_a_step(&mut succession, &mut [&mut client]);
+    }
+    assert_eq!(world.hub.service.store.events().evicted_fresh, 0);
+    assert_eq!(found(&mut world, &client, "fresh", 12_000), 12_000);
+}
+
+#[test]
+fn replies_whose_copies_would_not_fit_the_container_are_an_obstacle() {
+    let mut config = Config::from_flags("-m 32");
+    config.budgets.capacity_bytes = 40 * MIB;
+    let mut world = World::with(&config);
+    let (setter, readers) = (world.connect(usize::MAX), world.connect_many(25, 0));
+    world.ask(&setter, &set("a", 0, &value(0, 1_000_000)));
+    for (count, reader) in readers.iter().enumerate() {
+        assert_eq!(world.hub.obstacle().is_some(), count > 20, "{count}");
+        world.send(reader, b"get a\r\n");
+        world.settle();
+    }
+}
+
+#[test]
 fn without_eviction_new_writes_take_no_room_that_moving_items_need() {
     let mut world = World::new("-m 32 -M");
     let mut client = world.connect(usize::MAX);

@@ -34,6 +34,9 @@ pub struct Arrival {
     pub bytes_left: usize,
     /// For both stores together.
     pub limit_bytes: usize,
+    margin_bytes: usize,
+    /// Of the items that have come.
+    moved_bytes: usize,
     pub taken: Taken,
     question: Vec<u8>,
 }
@@ -56,6 +59,8 @@ impl Arrival {
             items_left,
             bytes_left,
             limit_bytes: larger_bytes + margin_bytes,
+            margin_bytes,
+            moved_bytes: 0,
             taken: Taken::default(),
             question: Vec::new(),
         }
@@ -70,9 +75,17 @@ impl Arrival {
         self.items_left > 0 && self.flushes == store.flushes() && !self.is_lost()
     }
 
+    /// Takes a step, and more if clients write faster. Before their writes have filled the margin,
+    /// more than the fresh quarter must have come, so that there are old items here to evict.
     pub fn take_more_items(&mut self, store: &mut Store) {
-        self.begin_question(store);
-        self.take_answer(Question::More, store);
+        let due_bytes = (6 * store.stored_bytes() as usize).saturating_sub(self.margin_bytes);
+        loop {
+            self.begin_question(store);
+            self.take_answer(Question::More, store);
+            if self.moved_bytes >= due_bytes || !self.has_items_to_come(store) {
+                return;
+            }
+        }
     }
 
     /// None if the predecessor is lost.
@@ -106,6 +119,7 @@ impl Arrival {
         let keys = answer.and_then(Answer::decode).and_then(|answer| {
             store.fit_more(self.bytes_left.saturating_sub(answer.bytes_left));
             (self.items_left, self.bytes_left) = (answer.items_left, answer.bytes_left);
+            self.moved_bytes += answer.items.len();
             store.take_in(answer.items, question == Question::Keys, &mut self.taken)?;
             Some(answer.keys).filter(|&keys| keys > 0 || question == Question::More)
         });

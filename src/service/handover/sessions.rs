@@ -3,7 +3,7 @@
 use crate::common::fields::{Fields, PushField};
 use crate::config::Login;
 use crate::protocol::text::reply::push_line;
-use crate::protocol::{Parser, Request};
+use crate::protocol::{Parser, Protocol, Request};
 use crate::service::job::Job;
 use crate::service::session::{GetProgress, Session};
 use crate::service::{LargeValues, Service};
@@ -86,7 +86,7 @@ impl Service {
     /// Makes a session that was just opened go on as the passed one. Its login is judged anew.
     pub fn resume_session(&mut self, session: &mut Session, passed: PassedSession) {
         let PassedSession { parser, get, login, withheld, outdated } = passed;
-        if !parser.is_new() {
+        if !parser.is_new() || session.parser.protocol() == Protocol::Auto {
             session.parser = parser;
         }
         if let Some(key) = &outdated {
