@@ -131,6 +131,18 @@ fn deadlines_pass_exactly_between_clocks_however_late_an_item_is_asked_for() {
 }
 
 #[test]
+fn a_planned_flush_that_is_put_off_spares_the_items_that_have_not_moved() {
+    let mut world = World::new("");
+    let mut client = world.connect(usize::MAX);
+    fill(&mut world, &client, "k", 5000, 1);
+    world.ask(&client, b"flush_all 1\r\n");
+    let _succession = hand_over(&mut world, "", 0, &mut client);
+    world.ask(&client, b"flush_all 100\r\n");
+    world.wait_ms(2000);
+    assert_eq!(found(&mut world, &client, "k", 5000), 5000);
+}
+
+#[test]
 fn a_listing_that_is_not_read_ends_before_the_handover() {
     for (flags, ending) in [("", "END"), ("--buffer-memory 2", "SERVER_ERROR the listing")] {
         let mut world = World::new(flags);
