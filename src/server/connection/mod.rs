@@ -117,7 +117,7 @@ impl<T: Transport> Connection<T> {
 
     /// Makes its next turn run the service, which has news for it.
     pub fn rouse(&mut self) {
-        if matches!(self.state, State::Reading | State::Waiting) {
+        if matches!(self.state, State::Reading | State::Waiting | State::Held) {
             self.state = State::Running;
         }
     }
@@ -169,8 +169,7 @@ impl<T: Transport> Connection<T> {
         budget: &Budget,
         now: Now,
     ) -> Option<Stop> {
-        let can_run = matches!(self.state, State::Running | State::Waiting | State::Held)
-            && self.has_sent_all();
+        let can_run = matches!(self.state, State::Running | State::Waiting) && self.has_sent_all();
         let input = received.or_else(|| can_run.then(|| self.inbox.held.data()))?;
         let room = self.slice_bytes(budget);
         let out = &mut Output::new(replies, &mut self.outbox.large_values, room);

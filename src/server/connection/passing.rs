@@ -79,6 +79,10 @@ impl<T: Transport> Connection<T> {
         &self.link.transport
     }
 
+    pub fn is_held(&self) -> bool {
+        self.state == State::Held
+    }
+
     pub fn can_pass(&self) -> bool {
         self.state != State::Closed
             && !self.link.transport.is_encrypted()

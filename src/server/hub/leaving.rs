@@ -4,7 +4,7 @@ use super::Hub;
 use crate::common::fields::PushField;
 use crate::common::time::{Deadline, Now, TICK_MS};
 use crate::limits::{LEAVING_MS, MIB, PASSED_AT_ONCE_BYTES};
-use crate::server::connection::{Next, Remains};
+use crate::server::connection::Remains;
 use crate::server::net::transport::Transport;
 use crate::service::{Ending, Question, Transition};
 use crate::store::Store;
@@ -64,8 +64,8 @@ impl<T: Transport> Hub<T> {
 
     pub(super) fn end_transition(&mut self) -> Transition {
         for id in 0..=self.highest_id {
-            if self.entries.get(id).is_some_and(|entry| entry.awaits == Next::EndOfHandover) {
-                self.wake(id);
+            if self.entries.get(id).is_some_and(|entry| entry.connection.is_held()) {
+                self.rouse(id);
             }
         }
         std::mem::take(&mut self.service.transition)

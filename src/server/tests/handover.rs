@@ -160,6 +160,21 @@ fn a_listing_that_is_not_read_ends_before_the_handover() {
     }
 }
 
+#[test]
+fn a_listing_that_was_held_behind_an_unread_reply_runs_afterwards() {
+    let mut world = World::new("");
+    let client = world.connect(0);
+    world.hub.begin_leaving();
+    world.send(&client, b"mn\r\nkeys\r\n");
+    world.settle();
+    world.hub.stay();
+    world.settle();
+    assert_eq!(
+        [world.receive(&client, usize::MAX), world.ask(&client, b"")].concat(),
+        b"MN\r\nEND\r\n"
+    );
+}
+
 /// Gives the answers of a recording, whatever the questions.
 struct Recording(Fields<'static>);
 

@@ -81,6 +81,11 @@ impl Store {
         self.memory.in_flight_bytes()
     }
 
+    #[cfg(test)]
+    pub fn has_values_in_flight(&self) -> bool {
+        self.in_flight_bytes() + self.transfers.claimed_bytes > 0
+    }
+
     #[inline]
     pub fn do_readers_keep_too_much(&self) -> bool {
         self.kept_by_readers() > 0 && self.kept_by_readers() > self.most_in_flight_bytes()

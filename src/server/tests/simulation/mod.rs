@@ -267,7 +267,7 @@ impl Simulation<'_> {
             self.model.check_ages(&self.world.hub.service.store);
         }
         let would_sleep = !self.world.hub.has_turns_to_give();
-        let has_values_in_flight = self.world.hub.service.store.in_flight_bytes() > 0;
+        let has_values_in_flight = self.world.hub.service.store.has_values_in_flight();
         let is_in_transition = self.world.hub.service.is_in_transition();
         for it in self.connected.values_mut() {
             let may_wait = |request: &Request| match &request.command {
