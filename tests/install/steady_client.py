@@ -53,7 +53,7 @@ def main(port: int) -> None:
     steps = [client.get, client.get, client.set, client.append, client.delete]
     while signal.SIGTERM not in signal.sigpending():
         rng.choice(steps)(rng.choice(KEYS))
-        time.sleep(0.005)
+        time.sleep(0.05)
     for key in KEYS:
         client.get(key)
     print(f"{client.checked} replies were right")

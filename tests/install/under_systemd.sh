@@ -339,14 +339,17 @@ upgrade_by_handover() {
 
 # The released package has no handover.
 upgrade_by_restart() {
+    # After a failure, the next case must not get the released package.
+    trap '[ $? = 0 ] || dpkg --purge ebbcache &>/dev/null' EXIT
     dpkg --purge ebbcache >/dev/null
     dpkg --install "$released" >/dev/null
     sed -i 's/^OPTIONS="-m 64 -p 11211 -l 127.0.0.1/OPTIONS="-m 100 \\\n -c 500/' $settings_file
     add_settings EBBCACHE_LISTEN=127.0.0.7
-    chmod 600 $settings_file
     echo 'OPTIONS="-p 11213 -m 32"' >/etc/ebbcache/0.conf
     systemctl start ebbcache ebbcache@0
     ebbcache-cli -s 127.0.0.7:11211 set greeting hello
+    # Early releases had systemd read the file, as root.
+    chmod 600 $settings_file
     # A server is not stopped for settings that cannot be read.
     echo nonsense >>/etc/ebbcache/0.conf
     local instance
