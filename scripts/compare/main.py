@@ -13,6 +13,7 @@ from typing import Any
 
 import capacity
 import crowds
+import handover
 import link
 import promises
 import publish
@@ -53,6 +54,7 @@ TABLES: dict[str, dict[str, Measure]] = {
         "new-connections": speed.new_connections,
         "idle-connections": capacity.idle_connections,
     },
+    "handover": handover.HANDOVER,
 }
 MEASURES = {name: measure for table in TABLES.values() for name, measure in table.items()}
 MEASURES["link-check"] = link.check
