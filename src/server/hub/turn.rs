@@ -81,6 +81,9 @@ impl<T: Transport> Hub<T> {
         let looks_ahead = visits.len() > 1;
         if looks_ahead {
             let input = |visit: &Visit| &self.scratch.input[visit.received.clone().unwrap_or(0..0)];
+            if self.service.is_in_transition() {
+                self.service.fetch_ahead(visits.iter().map(input), now);
+            }
             self.service.preview(visits.iter().map(input), &mut preview);
         }
         let (stop_at, mut sent_bytes) =

@@ -8,10 +8,14 @@ pub use arrival::{Arrival, Predecessor};
 pub use questions::Question;
 pub use sessions::PassedSession;
 
+use arrayvec::ArrayVec;
+
 use super::Service;
+use crate::common::time::Now;
+use crate::limits::GROUP_CONNECTIONS;
 use crate::protocol::binary::Command;
 use crate::protocol::words::Words;
-use crate::protocol::{Admin, Request, StatsGroup};
+use crate::protocol::{Admin, Parser, Request, StatsGroup};
 
 #[derive(Default)]
 pub enum Transition {
@@ -32,6 +36,15 @@ impl Service {
     #[inline]
     pub fn arrival(&self) -> Option<&Arrival> {
         if let Transition::Arriving(arrival) = &self.transition { Some(arrival) } else { None }
+    }
+
+    /// Fetches the items that a group of connections most likely asks for first, in one round trip.
+    #[cold]
+    pub fn fetch_ahead<'a>(&mut self, inputs: impl Iterator<Item = &'a [u8]>, now: Now) {
+        self.store.set_time(now);
+        let guess = |input| Request::Delete { key: Parser::guess_key(input), noreply: false };
+        let guesses: ArrayVec<_, GROUP_CONNECTIONS> = inputs.map(guess).collect();
+        self.fetch_for(&guesses.iter().collect::<ArrayVec<_, GROUP_CONNECTIONS>>());
     }
 
     /// Fetches what the requests need, and returns how many of them may run now.

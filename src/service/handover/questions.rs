@@ -35,7 +35,10 @@ impl Question {
                 store.give(store.key(key), out);
                 keys += 1;
             }
-            store.give_memory_back(out.len());
+            // A request waits, and the next step will see to what a few small items have freed.
+            if out.len() >= MOVE_STEP_BYTES / 2 {
+                store.give_memory_back(out.len());
+            }
         }
         out.push_u32(keys);
         out.push_u64(store.census().items as u64);

@@ -85,6 +85,16 @@ impl Index {
         self.packing = Packing::tight();
     }
 
+    pub fn drain(&mut self) {
+        self.packing = Packing::draining();
+    }
+
+    /// What packing it tightly would free.
+    pub fn loose_bytes(&self) -> usize {
+        self.added_shards.saturating_sub(self.len.div_ceil(Packing::tight().roomy_below))
+            * shard_bytes()
+    }
+
     pub fn loosen(&mut self) {
         self.packing = Packing::loose();
     }

@@ -50,6 +50,11 @@ impl Packing {
             most_shed: entries / 12,
         }
     }
+
+    /// The packing of an index that only empties. A tight one would take five times the rebuilds.
+    pub fn draining() -> Packing {
+        Packing { roomy_below: scale().shard_entries * 3 / 4, ..Packing::tight() }
+    }
 }
 
 /// What [`Table`]s share: room for the entries being moved, and the work that moving them took.

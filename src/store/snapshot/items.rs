@@ -99,6 +99,7 @@ impl Store {
         key: &[u8],
         record: &Record,
         downtime: Downtime,
+        lent_pages: usize,
     ) -> Result<Deadline, Dropped> {
         let deadline = downtime.deadline(record.remaining_ms, self.now);
         if deadline.min(self.flush_at).has_passed(self.now) {
@@ -108,7 +109,8 @@ impl Store {
         }
         let Settings { evicts, memory_bytes, .. } = self.settings;
         let layout = self.memory.layout(key.len(), record.value_len as usize, record.flags);
-        let extra_pages = if evicts { 0 } else { self.leeway_bytes(memory_bytes) / PAGE_BYTES };
+        let extra_pages =
+            if evicts { lent_pages } else { self.leeway_bytes(memory_bytes) / PAGE_BYTES };
         if self.squeeze_in(&layout, extra_pages) {
             return Ok(deadline);
         }
@@ -132,7 +134,8 @@ impl Store {
     }
 
     /// Takes in one item of another store, whether or not this one is serving. It ages no other
-    /// item. The caller has raised the last CAS token above the other store's.
+    /// item. The caller has raised the last CAS token above the other store's. It may take
+    /// `lent_pages` beyond the limit.
     #[inline]
     pub fn restore(
         &mut self,
@@ -140,11 +143,12 @@ impl Store {
         value: &[u8],
         record: &Record,
         downtime: Downtime,
+        lent_pages: usize,
     ) -> Result<(), Dropped> {
         if self.find(key).is_some() {
             return Err(Dropped::LeftOut);
         }
-        let deadline = self.admit(key.bytes, record, downtime)?;
+        let deadline = self.admit(key.bytes, record, downtime, lent_pages)?;
         // An item saved under -C has no CAS, and zero would never match.
         let cas = self.next_cas(Some(record.cas).filter(|&cas| cas != 0 && self.settings.uses_cas));
         let attributes = Attributes { flags: record.flags, deadline, cas };

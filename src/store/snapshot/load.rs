@@ -53,7 +53,7 @@ impl Loader<'_> {
         }
         self.store.prefetch_for_restore(batch.iter().map(|(_, key, _)| key));
         for (record, key, value) in &batch {
-            let outcome = self.store.restore(*key, value, record, self.downtime);
+            let outcome = self.store.restore(*key, value, record, self.downtime, 0);
             self.count(outcome);
         }
         bytes.len() - rest.len()
@@ -67,7 +67,7 @@ impl Loader<'_> {
             let head_bytes = Record::BYTES + usize::from(record.key_len);
             input.require(head_bytes)?;
             let key = &input.buffered()[Record::BYTES..head_bytes];
-            if let Err(dropped) = self.store.admit(key, &record, self.downtime) {
+            if let Err(dropped) = self.store.admit(key, &record, self.downtime, 0) {
                 self.count(Err(dropped));
                 input.skip(record.whole_bytes())?;
                 continue;

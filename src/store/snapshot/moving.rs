@@ -12,7 +12,7 @@ use crate::store::memory::sizes::PAGE_BYTES;
 use crate::store::{Handle, Key, Store};
 
 /// For packing pages and the index in one step, as they empty.
-const TIDYING_WORK: u64 = 3000;
+const TIDYING_WORK: u64 = 500;
 /// In one step, beyond those that its items have emptied.
 const RELEASED_PAGES: usize = 8;
 const BATCH_ITEMS: usize = 64;
@@ -79,8 +79,8 @@ impl Store {
 
     /// Takes a bounded step, after `given_bytes` of items have gone.
     pub fn give_memory_back(&mut self, given_bytes: usize) {
-        let stop_at = self.work + TIDYING_WORK;
-        self.index.tighten();
+        let stop_at = self.work + TIDYING_WORK + (given_bytes / BYTES_PER_WORK) as u64;
+        self.index.drain();
         while self.work < stop_at
             && (self.index.shrink(&mut self.work) || self.pack_a_few(&mut Handle::NONE.clone()))
         {
@@ -102,6 +102,8 @@ impl Store {
     /// `is_waiting` for count as fresh. None if the bytes are not items.
     pub fn take_in(&mut self, mut items: &[u8], is_waiting: bool, taken: &mut Taken) -> Option<()> {
         self.work += (items.len() / BYTES_PER_WORK) as u64;
+        // Packing the index would hold up each step, so that is left to maintenance.
+        let lent_pages = self.index.loose_bytes().min(self.bytes_beyond_limit()) / PAGE_BYTES;
         while !items.is_empty() {
             let mut batch = ArrayVec::<_, BATCH_ITEMS>::new();
             while !batch.is_full() && !items.is_empty() {
@@ -113,7 +115,7 @@ impl Store {
             }
             self.prefetch_for_restore(batch.iter().map(|(_, key, _)| key));
             for (record, key, value) in &batch {
-                match self.restore(*key, value, record, Downtime(Some(0))) {
+                match self.restore(*key, value, record, Downtime(Some(0)), lent_pages) {
                     Ok(()) => taken.items += 1,
                     Err(Dropped::Expired) => {}
                     Err(Dropped::LeftOut) => {

@@ -84,7 +84,7 @@ fn in_a_full_store_a_restored_item_displaces_only_old_ones_and_only_if_it_is_fre
     let mut restore = |number: usize| {
         let name = key("given", number);
         let record = giver.record_of(&giver.peek(giver.key(&name)).unwrap());
-        taker.restore(taker.key(&name), &[7; 1000], &record, Downtime(Some(0)))
+        taker.restore(taker.key(&name), &[7; 1000], &record, Downtime(Some(0)), 0)
     };
     assert!((0..1000).filter(|&number| restore(number).is_ok()).count() < 100);
     assert!((12_000..14_000).all(|number| restore(number).is_ok()));

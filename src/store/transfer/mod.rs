@@ -66,6 +66,11 @@ impl Store {
         left.max(needed + limit / LIMIT_BYTES_PER_LEAST_BYTE).min(limit)
     }
 
+    /// What the container has left beyond the memory limit.
+    pub(super) fn bytes_beyond_limit(&self) -> usize {
+        self.transfers.left_bytes.saturating_sub(self.settings.memory_bytes)
+    }
+
     /// Whether [`Store::maintain`] has to free memory before connections may take more.
     #[inline]
     pub fn must_give_way(&self) -> bool {
