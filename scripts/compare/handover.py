@@ -14,7 +14,7 @@ from subprocess import PIPE
 
 from harness import Failed, Harness, Measure, Report
 from results import COUNT, MILLISECONDS, TIMES, Unit
-from servers import BUILDS, Kind, Server, Setup
+from servers import BUILDS, Kind, Server, Setup, Unsupported
 
 CONNECTIONS = 1000
 RATE = 20_000
@@ -102,7 +102,10 @@ def restart(harness: Harness, record: Record, old: Server) -> None:
     with loading(harness, old):
         start = time.monotonic()
         old.process.send_signal(signal.SIGUSR1)
-        old.process.wait()
+        while old.process.poll() is None:
+            if time.monotonic() > start + PATIENCE_SECONDS:
+                raise Unsupported("it did not stop after SIGUSR1")
+            time.sleep(0.002)
         seconds = time.monotonic() - start
         # memcached drops its items if it starts in the second of its stop. This is not counted.
         time.sleep(1)
