@@ -42,12 +42,17 @@ impl Service {
                         value.len(),
                         cas,
                     );
-                    if is_last {
-                        session.get = GetProgress::NothingFound;
-                        return self.send_value(key, handle, b"\r\nEND\r\n", out);
+                    session.get =
+                        if is_last { GetProgress::NothingFound } else { GetProgress::Found };
+                    // Most values are in one piece, and finding that again costs a tenth of a get.
+                    match value.as_slice() {
+                        Some(bytes) => out.bytes.extend_from_slice(bytes),
+                        None => self.send_value(key, handle, b"", out),
                     }
-                    session.get = GetProgress::Found;
-                    return self.send_value(key, handle, b"\r\n", out);
+                    return match is_last {
+                        true => out.bytes.extend_from_slice(b"\r\nEND\r\n"),
+                        false => out.bytes.extend_from_slice(b"\r\n"),
+                    };
                 }
             }
         }
