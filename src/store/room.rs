@@ -24,7 +24,7 @@ const RELEASE_WORK: u64 = 50;
 
 /// The pages that requests may take beyond the limit, while later turns free as many. One page can
 /// cost thousands of evictions.
-const OVERDRAFT_PAGES: usize = 16;
+pub(super) const OVERDRAFT_PAGES: usize = 16;
 /// Room that is kept ready takes at most this part of the memory limit.
 const LIMIT_BYTES_PER_BYTE_AHEAD: usize = 1024;
 

@@ -113,6 +113,16 @@ fn a_smaller_cache_keeps_what_is_reserved_and_then_what_is_fresh() {
 }
 
 #[test]
+fn an_item_that_is_asked_for_gets_into_a_cache_full_of_fresh_ones() {
+    let mut world = World::new("-m 64");
+    let mut client = world.connect(usize::MAX);
+    fill(&mut world, &client, "k", 14_000, 1000);
+    let mut succession = hand_over(&mut world, "-m 4", 0, &mut client);
+    (0..120).for_each(|_| assert!(world.take_a_step(&mut succession, &mut [&mut client])));
+    assert_eq!(found(&mut world, &client, "k", 200), 200);
+}
+
+#[test]
 fn deadlines_pass_exactly_between_clocks_however_late_an_item_is_asked_for() {
     let mut world = World::new("");
     let mut client = world.connect(usize::MAX);

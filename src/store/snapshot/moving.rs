@@ -9,6 +9,7 @@ use crate::common::probe::{self, Event};
 use crate::common::time::Deadline;
 use crate::limits::{BYTES_PER_WORK, MOVE_STEP_BYTES, MOVE_STEP_ITEMS};
 use crate::store::memory::sizes::PAGE_BYTES;
+use crate::store::room::OVERDRAFT_PAGES;
 use crate::store::{Handle, Key, Store};
 
 /// For packing pages and the index in one step, as they empty.
@@ -103,7 +104,9 @@ impl Store {
     pub fn take_in(&mut self, mut items: &[u8], is_waiting: bool, taken: &mut Taken) -> Option<()> {
         self.work += (items.len() / BYTES_PER_WORK) as u64;
         // Packing the index would hold up each step, so that is left to maintenance.
-        let lent_pages = self.index.loose_bytes().min(self.bytes_beyond_limit()) / PAGE_BYTES;
+        let loose_pages = self.index.loose_bytes().min(self.bytes_beyond_limit()) / PAGE_BYTES;
+        // What is asked for now is worth more than the fresh items that maintenance then evicts.
+        let lent_pages = loose_pages.max(if is_waiting { OVERDRAFT_PAGES } else { 0 });
         while !items.is_empty() {
             let mut batch = ArrayVec::<_, BATCH_ITEMS>::new();
             while !batch.is_full() && !items.is_empty() {
